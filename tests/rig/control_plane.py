@@ -14,7 +14,8 @@ from tests.rig.tools import Process, free_port, tool_dir, wait_for
 # No node-lifecycle controller: nothing sends heartbeats, so it would evict every pod.
 CONTROLLERS = (
     "ephemeral-volume,persistentvolume-binder,pvc-protection,pv-protection,job,deployment,replicaset,statefulset,"
-    "disruption,garbagecollector,serviceaccount,namespace,resourcequota"
+    "disruption,garbagecollector,serviceaccount,namespace,resourcequota,"
+    "resourceclaim-controller,device-taint-eviction-controller"
 )
 NATIVE_GANG_GATES = "GenericWorkload=true,TopologyAwareWorkloadScheduling=true,WorkloadWithJob=true"
 SYSTEM_NAMESPACES = ("default", "kube-system", "kube-public", "kube-node-lease")
