@@ -17,6 +17,7 @@ from scheduler_plugin.policies.adaptive.forecast import forecast_prices
 from scheduler_plugin.policies.adaptive.guard import guard_prices
 from scheduler_plugin.policies.adaptive.lifetimes import Lifetimes
 from scheduler_plugin.policies.adaptive.market import Market
+from scheduler_plugin.policies.adaptive.sample import SIZE, Sample
 from scheduler_plugin.policies.adaptive.series import TimeSeries
 from scheduler_plugin.policies.base import PolicySettings
 from tests.rig.objects import RACK, ZONE, node, pod, scratch, storage_class, storage_node, terms
@@ -39,7 +40,10 @@ def market_of(values, running=0):
     for number in range(running):
         cluster.hold(str(number), one, "n", 0.0)
     demand = cluster.ledger.demand(one.requests)
-    market = Market(cluster, [(0.0, one.rules, demand, (), value, 0.0) for value in values])
+    sample = Sample()
+    for value in values:
+        sample.add(0.0, (one.rules, demand), (), value, 0.0)
+    market = Market(cluster, sample)
     return market, (market.node_class[cluster.nodes.rows["n"]], cluster.ledger.columns["cpu"])
 
 
@@ -122,3 +126,22 @@ def test_the_fast_scan_finds_as_near_a_place_as_the_general_search(reach, seed):
             assert gate.admit(cluster, str(number), proposals[0], 0.0).distance == pytest.approx(expected.distance)
         outcomes.add(expected is None)
     assert outcomes == {True, False}
+
+
+def test_the_sample_equals_a_plain_list_of_the_latest_arrivals():
+    rng, sample, plain = np.random.default_rng(0), Sample(), []
+    for burst in (1, 300, 3 * SIZE + 5, 700, SIZE):
+        for _ in range(burst):
+            era = len(plain) // 1500
+            claims = [(f"class-{era + rng.integers(2)}", int(rng.integers(1, 9))) for _ in range(rng.integers(3))]
+            plain.append((float(len(plain)), (era, int(rng.integers(20))), claims, rng.random(), rng.random()))
+            sample.add(*plain[-1])
+        times, shapes, claims, values, stakes = zip(*plain[-SIZE:], strict=True)
+        distinct, codes = sample.shapes()
+        assert distinct == list(dict.fromkeys(shapes))
+        assert tuple(distinct[code] for code in codes) == shapes
+        assert [tuple(column) for column in sample.columns()] == [times, values, stakes]
+        assert {name: sizes.tolist() for name, sizes in sample.stored(99).items()} == {
+            name: [sum(size for other, size in each if other == name) for each in claims]
+            for name in {name for each in claims for name, _ in each}
+        }

@@ -1,7 +1,6 @@
 """The sampled traffic and the cluster's room as small arrays, with like nodes pooled in classes."""
 
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice
 
@@ -13,7 +12,7 @@ from scheduler_plugin.cluster.storage.pools import UNLIMITED, Supply
 from scheduler_plugin.model.rules import Rules
 from scheduler_plugin.placement.options import node_options
 from scheduler_plugin.policies.adaptive import kernels
-from scheduler_plugin.policies.adaptive.traffic import Arrival
+from scheduler_plugin.policies.adaptive.sample import Sample
 
 _MOST_RULES = 256
 _MOST_MASKS = 32
@@ -41,18 +40,17 @@ def typical_distance(cluster: Cluster) -> float:
 class Market:
     """Arrays are indexed by arrival, node class, resource or store, in that order."""
 
-    def __init__(self, cluster: Cluster, sample: Iterable[Arrival]) -> None:
+    def __init__(self, cluster: Cluster, sample: Sample) -> None:
         ledger = cluster.ledger
-        _, rules, demands, claims, values, stakes = zip(*sample, strict=True)
-        shapes: dict[tuple[Rules, object], int] = {}
-        shape_of = np.array([shapes.setdefault(shape, len(shapes)) for shape in zip(rules, demands, strict=True)])
-        first = np.unique(shape_of, return_index=True)[1].tolist()
+        shapes, shape_of = sample.shapes()
         shape_demand = np.zeros((len(shapes), len(ledger.free)))
-        for shape, arrival in enumerate(first):
-            for column, amount in ledger.demand(demands[arrival].requests).pairs:
+        arrivals = Counter[Rules]()
+        for shape, ((rules, demand), times) in enumerate(zip(shapes, np.bincount(shape_of).tolist(), strict=True)):
+            arrivals[rules] += times
+            for column, amount in ledger.demand(demand.requests).pairs:
                 shape_demand[shape, column] += amount
 
-        common = Counter(rules).most_common(_MOST_RULES)
+        common = arrivals.most_common(_MOST_RULES)
         masks = {each: node_options(cluster.nodes, each).allowed for each, _ in common}
         distinct = dict(islice({id(mask): mask for mask in masks.values()}.items(), _MOST_MASKS))
         self.node_class = _classes(ledger.capacity, list(distinct.values()))
@@ -68,10 +66,9 @@ class Market:
 
         self.demand: Floats = shape_demand[shape_of]
         self.fits: Bools = shape_fits[shape_of]
-        self.stake: Floats = np.array(stakes)
-        self.value: Floats = np.array(values)
+        _, self.value, self.stake = sample.columns()
         self.worth: Floats = self.value - typical_distance(cluster) * self.stake
-        self.stores, self.stored = _stores(cluster, claims)
+        self.stores, self.stored = _stores(cluster, sample.stored(_MOST_STORES), len(shape_of))
         self.wanted: Bools = np.take(shape_fits.any(axis=0), self.node_class)  # by node
         self.capacity = self._by_class(ledger.capacity)
         self.weights = self._weights()
@@ -125,21 +122,19 @@ def _classes(capacity: Ints, masks: list[Bools]) -> Ints:
     return np.minimum(rank[classes], _MOST_CLASSES - 1)
 
 
-def _stores(cluster: Cluster, claims: tuple[Iterable[tuple[str, int]], ...]) -> tuple[list[Store], Floats]:
+def _stores(cluster: Cluster, asked: dict[str, Floats], arrivals: int) -> tuple[list[Store], Floats]:
     """The stores that the sample draws on, and the bytes that each arrival asks of each."""
     pools = cluster.pools
     pools.refresh()
-    asked = [(arrival, name, size) for arrival, each in enumerate(claims) for name, size in each]
     stores: dict[bytes, Store] = {}
-    for name, _ in Counter(name for _, name, _ in asked).most_common(_MOST_STORES):
+    for name in asked:
         if name in pools.classes:
             supply = pools.supply(pools.classes[name], 0)
             own = np.unique(supply.pools)
             if len(own) and own[0] != UNLIMITED:
                 room = pools.capacity[own].sum(dtype=float), pools.free[own].clip(0).sum(dtype=float)
                 stores.setdefault(own.tobytes(), Store([], supply, float(room[0]), float(room[1]))).classes.append(name)
-    index = {name: number for number, store in enumerate(stores.values()) for name in store.classes}
-    cells = [(arrival * len(stores) + index[name], size) for arrival, name, size in asked if name in index]
-    places, sizes = np.array(cells, float).reshape(-1, 2).T
-    stored = np.bincount(places.astype(np.int64), sizes, len(claims) * len(stores))
-    return list(stores.values()), stored.astype(float).reshape(len(claims), len(stores))
+    stored = np.zeros((arrivals, len(stores)))
+    for number, store in enumerate(stores.values()):
+        stored[:, number] = sum(asked[name] for name in store.classes)
+    return list(stores.values()), stored

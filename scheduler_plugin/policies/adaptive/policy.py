@@ -17,7 +17,7 @@ from scheduler_plugin.placement.sides.storage.need import STORAGE, OpenClaim
 from scheduler_plugin.policies.adaptive import kernels
 from scheduler_plugin.policies.adaptive.calibration import Calibration, Tariff
 from scheduler_plugin.policies.adaptive.market import group, typical_distance
-from scheduler_plugin.policies.adaptive.traffic import Claims
+from scheduler_plugin.policies.adaptive.sample import Claims
 from scheduler_plugin.policies.base import Policy, PolicySettings
 
 Answers = Iterator[Proposal | PricedOut]
@@ -72,7 +72,7 @@ class Adaptive(Policy):
         was_silent = traffic.has_stopped(now)
         for ask, bid in zip(asks, bids, strict=True):
             if not ask.is_retry or not traffic.count:
-                traffic.add((now, ask.pod.rules, ask.demand, bid.claims, ask.value, bid.stake))
+                traffic.add(now, (ask.pod.rules, ask.demand), bid.claims, ask.value, bid.stake)
         self._is_silent = traffic.has_stopped(now)
         tariff = calibration.tariff(now, len(asks), outdated=was_silent and not self._is_silent)
         if tariff is not self._tariff:

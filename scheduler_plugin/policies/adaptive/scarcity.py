@@ -8,8 +8,8 @@ from scheduler_plugin.algorithms.arrays import Bools, Floats
 from scheduler_plugin.cluster.ledger import Demand, Ledger
 from scheduler_plugin.model.rules import Rules
 from scheduler_plugin.policies.adaptive.market import Market
+from scheduler_plugin.policies.adaptive.sample import Claims
 from scheduler_plugin.policies.adaptive.series import TimeSeries
-from scheduler_plugin.policies.adaptive.traffic import Claims
 
 # A rise may stop at any moment, so it counts only if it would overshoot by this much. On an empty cluster that fills
 # steadily, refusals thus begin at 71%.

@@ -1,40 +1,31 @@
 """What has been asked for lately, and how fast."""
 
-from collections import deque
-from collections.abc import Sequence
 from operator import attrgetter
 
 import numpy as np
 
-from scheduler_plugin.cluster.ledger import Demand
 from scheduler_plugin.cluster.state import Cluster
-from scheduler_plugin.model.rules import Rules
+from scheduler_plugin.policies.adaptive.sample import SIZE, Claims, Sample, Shape
 from scheduler_plugin.policies.adaptive.series import TimeSeries
 
-SAMPLE = 2048
 _LATEST = 256
 _SHORTEST_SILENCE = 1.0
-
-# Bytes by storage class.
-Claims = Sequence[tuple[str, int]]
-# Its time, the pod's rules and demand, its claims, its value, and the part of that which distance can cost.
-Arrival = tuple[float, Rules, Demand, Claims, float, float]
 
 
 class Traffic:
     def __init__(self) -> None:
-        self.sample: deque[Arrival] = deque(maxlen=SAMPLE)
+        self.sample = Sample()
         self.count = 0
         self._began = 0.0
         self._counts = TimeSeries()
         self._times = np.zeros(0)
         self._longest_silence = _SHORTEST_SILENCE
 
-    def add(self, arrival: Arrival) -> None:
+    def add(self, time: float, shape: Shape, claims: Claims, value: float, stake: float) -> None:
         if not self.count:
-            self._began = arrival[0]
+            self._began = time
             self._counts.record(self._began, 0)
-        self.sample.append(arrival)
+        self.sample.add(time, shape, claims, value, stake)
         self.count += 1
 
     def recall(self, cluster: Cluster) -> list[float]:
@@ -45,12 +36,12 @@ class Traffic:
         )
         if not ours:
             return []
-        for each in ours[-SAMPLE:]:
+        for each in ours[-SIZE:]:
             pod, value = each.pod, cluster.value(each.pod)
             scratch = [volume.template for volume in pod.volumes if volume.template]
             claims = [(cluster.claims.class_name(spec), spec.size) for spec in scratch]
             stake = value * pod.terms.io_weight if pod.volumes else 0.0
-            self.sample.append((each.since, pod.rules, each.demand, claims, value, stake))
+            self.sample.add(each.since, (pod.rules, each.demand), claims, value, stake)
         starts = [each.since for each in ours]
         # A few very old pods say little of how long this traffic has lasted.
         self.count, self._began = len(ours), max(starts[0], 2 * starts[len(starts) // 2] - starts[-1])
@@ -60,7 +51,7 @@ class Traffic:
     def review(self, now: float) -> None:
         """Bring the rates up to date with the sample."""
         self._counts.record(now, self.count)
-        self._times = np.array([arrival[0] for arrival in self.sample])
+        self._times = self.sample.columns()[0]
         self._longest_silence = max(_SHORTEST_SILENCE, 3 * float(np.diff(self._times[-_LATEST:]).max(initial=0)))
 
     def age(self, now: float) -> float:
@@ -68,7 +59,7 @@ class Traffic:
 
     def has_stopped(self, now: float) -> bool:
         """Whether it has been silent for much longer than it lately ever was."""
-        return bool(self.sample) and now - self.sample[-1][0] > self._longest_silence
+        return self.count > 0 and now - self.sample.last_time > self._longest_silence
 
     def rate(self, now: float, horizon: float) -> float:
         """Arrivals per second to expect over the horizon: the lowest of three means, so that no burst sets it."""
