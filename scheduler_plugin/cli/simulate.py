@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from scheduler_plugin.cli.collector import loading
 from scheduler_plugin.cli.options import ClusterFiles, ConfigFile, PolicyName, RequestFiles, Seed, settings_from
 from scheduler_plugin.cli.output import complain, note_skipped
 from scheduler_plugin.model.errors import BadInput
@@ -64,7 +65,8 @@ def load_workload(cluster: list[Path], requests: list[Path], settings: "Settings
     from scheduler_plugin.simulation.workload import read_workload
 
     permissions = settings.permissions if "permissions" in settings.model_fields_set else None
-    workload = read_workload(read_files(cluster), read_files(requests), permissions)
+    with loading():
+        workload = read_workload(read_files(cluster), read_files(requests), permissions)
     note_skipped(workload.skipped)
     return workload
 
