@@ -1,7 +1,7 @@
 """One slot: gather the workloads that are due, order them, place them, and clear or reserve room for the rest."""
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from itertools import groupby
 
 from scheduler_plugin.cluster.refusal import Refusal
@@ -95,12 +95,11 @@ class Cycle:
         return workload.priority, frozenset([each.owner for each in claims])
 
     def _place_whole(self, workloads: list[Workload], answers: Answers) -> None:
-        for workload in workloads:
-            if self._is_within_shares(workload, answers) or workload in answers:
-                refusal = answers.get(workload) or self._placing.whole(workload)
-                answers[workload] = refusal = None if refusal and self._place_others(workload) else refusal
-                if refusal is None and workload.size > workload.minimum:
-                    self._widen(workload)
+        for workload, beyond_shares in self._judged_by_shares(workloads):
+            refusal = beyond_shares or self._placing.whole(workload)
+            answers[workload] = refusal = None if refusal and self._place_others(workload) else refusal
+            if refusal is None and workload.size > workload.minimum:
+                self._widen(workload)
 
     def _place_others(self, workload: Workload) -> bool:
         """Whether other members than its first make up a minimum that has room."""
@@ -116,7 +115,9 @@ class Cycle:
     def _place_batch(self, workloads: list[Workload], answers: Answers) -> None:
         """The policy takes them together. Where that lets one overtake another that could wait, they go in turn."""
         placing, now = self._placing, self._timers.now
-        if not (workloads := [each for each in workloads if self._is_within_shares(each, answers)]):
+        judged = dict(self._judged_by_shares(workloads))
+        answers.update({each: refusal for each, refusal in judged.items() if refusal})
+        if not (workloads := [each for each, refusal in judged.items() if not refusal]):
             return
         viewer = placing.viewer(workloads[0])
         answers.update(zip(workloads, placing.each([each.members[0] for each in workloads], viewer), strict=True))
@@ -178,15 +179,13 @@ class Cycle:
             refusal = claim_refusal(self._cluster, [each.pod for each in workload.needed], claims)
         return refusal
 
-    def _is_within_shares(self, workload: Workload, answers: Answers) -> bool:
-        """Deals with one that is not."""
-        if refusal := self._beyond_shares(workload):
-            answers[workload] = refusal
-        elif not self._is_within_quota(workload):
-            self._put_off(workload)
-        else:
-            return True
-        return False
+    def _judged_by_shares(self, workloads: list[Workload]) -> Iterator[tuple[Workload, Refusal | None]]:
+        """Each with what its shares and quota refuse it. One whose quota hangs on starts under way is put off."""
+        for workload in workloads:
+            if (refusal := self._beyond_shares(workload)) or self._is_within_quota(workload):
+                yield workload, refusal
+            else:
+                self._put_off(workload)
 
     def _put_off(self, workload: Workload) -> None:
         """Past its deadline if need be: what it waits for is in our own hands."""

@@ -147,26 +147,34 @@ class Gathering:
         else:
             workload = self._join(workload, [each for each in roll.waiting if self._may_join(each, workload)])
             joined.add(workload)
-        workload.priority = max([each.sample.priority or 0 for each in workload.pod_sets])
-        workload.is_divisible = gang.is_divisible
-        workload.minimum, workload.completes_gang = 1 if is_whole else lacking, lacking > 0 and bool(roll.bound)
-        workload.family = gang.whole if gang.family or gang.late or gang.resources else ""
-        workload.completes_gang |= bool(workload.family) and self._late.is_awaited(gang)
-        is_on_its_own = workload.minimum == 1 and not (roll.bound and roll.minimum > 1) and not gang.has_passed_queue
-        workload.topology = None if is_on_its_own and gang.topology == Topology() else gang.topology
         if is_first:
             firsts.add(gang.key)
-        if (absent := workload.minimum - workload.size) > 0:
-            message = f"{gang.title} lacks {absent} of its {roll.minimum} pods"
-            self._lifecycle.fire(workload, Refused(Refusal(refusals.WAITING_FOR_GROUP, message)))
-            return None
-        workload.has_leader = bool(gang.leader) and not roll.bound and workload.minimum > 1
-        if (absent or workload.has_leader) and not self._choose_members(workload, gang):
+        self._size_gang(workload, gang, 1 if is_whole else lacking, is_short=lacking > 0)
+        if missing := self._missing(workload, gang):
             self._lifecycle.fire(
-                workload, Refused(Refusal(refusals.WAITING_FOR_GROUP, f"{gang.title} lacks its {gang.leader}"))
+                workload, Refused(Refusal(refusals.WAITING_FOR_GROUP, f"{gang.title} lacks {missing}"))
             )
             return None
         return workload
+
+    def _size_gang(self, workload: Workload, gang: Gang, minimum: int, *, is_short: bool) -> None:
+        roll = self._gangs.rolls[gang.key]
+        workload.priority = max([each.sample.priority or 0 for each in workload.pod_sets])
+        workload.minimum, workload.is_divisible = minimum, gang.is_divisible
+        workload.family = gang.whole if gang.family or gang.late or gang.resources else ""
+        is_awaited = bool(workload.family) and self._late.is_awaited(gang)
+        workload.completes_gang = is_awaited or (is_short and bool(roll.bound))
+        is_on_its_own = minimum == 1 and not (roll.bound and roll.minimum > 1) and not gang.has_passed_queue
+        workload.topology = None if is_on_its_own and gang.topology == Topology() else gang.topology
+        workload.has_leader = bool(gang.leader) and not roll.bound and minimum > 1
+
+    def _missing(self, workload: Workload, gang: Gang) -> str:
+        """What it lacks to start. If it has pods to spare, those that should start are put first."""
+        if (absent := workload.minimum - workload.size) > 0:
+            return f"{absent} of its {self._gangs.rolls[gang.key].minimum} pods"
+        if (absent or workload.has_leader) and not self._choose_members(workload, gang):
+            return f"its {gang.leader}"
+        return ""
 
     def _choose_members(self, workload: Workload, gang: Gang) -> bool:
         """It need not wait for a pod that has no room, when another could stand in. False if it lacks its leader."""
