@@ -26,8 +26,10 @@ class Limits(NamedTuple):
 class Tenants:
     def __init__(self, settings: ClusterSettings, nodes: Nodes, ledger: Ledger) -> None:
         self._settings, self._nodes, self._ledger = settings, nodes, ledger
-        self.used: dict[str, Counter[int]] = {}  # of those that use anything, by column
-        self.changed: set[str] = set()  # the namespaces whose use has changed, until the fair order takes note
+        self._use: dict[str, Counter[int]] = {}
+        # A start holds and releases its room several times, so changes are summed before they are applied.
+        self._uncounted: dict[tuple[str, Demand], int] = {}
+        self._changed: set[str] | None = None
         self._lineages = {name: settings.lineage(name) for name in settings.tenants}
         self._guaranteed: defaultdict[str | None, list[str]] = defaultdict(list)  # by parent
         for name, tenant in settings.tenants.items():
@@ -41,14 +43,31 @@ class Tenants:
         """A pod counts in the pool of the node that it is on, whichever it asked for."""
         if holding.tentative or not self._nodes.is_ours(holding.row):
             return
-        self.changed.add(holding.pod.namespace)
-        for name in self.lineage(holding.pod.namespace):
-            if (used := self.used.get(name)) is None:
-                used = self.used[name] = Counter()
-            for column, amount in holding.demand.pairs:
-                used[column] += sign * amount
-            if sign < 0 and not any(used.values()):
-                del self.used[name]
+        key = holding.pod.namespace, holding.demand
+        if pods := self._uncounted.pop(key, 0) + sign:
+            self._uncounted[key] = pods
+
+    @property
+    def used(self) -> dict[str, Counter[int]]:
+        """Of those that use anything, by column."""
+        while self._uncounted:
+            (namespace, demand), pods = self._uncounted.popitem()
+            if self._changed is not None:
+                self._changed.add(namespace)
+            for name in self.lineage(namespace):
+                if (used := self._use.get(name)) is None:
+                    used = self._use[name] = Counter()
+                for column, amount in demand.pairs:
+                    used[column] += pods * amount
+                if not any(used.values()):
+                    del self._use[name]
+        return self._use
+
+    def take_changed(self) -> set[str]:
+        """The namespaces whose use has changed since the last call. The first call gives all that use anything."""
+        used = self.used
+        changed, self._changed = set(used) if self._changed is None else self._changed, set()
+        return changed
 
     def capped(self, namespace: str, value: float) -> float:
         for name in self._lineages.get(namespace, ()):

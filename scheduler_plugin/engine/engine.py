@@ -235,7 +235,8 @@ class Engine:
 
     def _set(self, kind: type[Record], key: str, record: Record | None) -> None:
         (self._changes.apply if self.started else self.cluster.set)(kind, key, record, self.timers.now)
-        self.queue.use_changed()
+        if self.order.name == "fair":
+            self.order.fairness.catch_up()
         self.preemption.changed(kind, key)
 
     def _start(self, event: events.Started) -> None:

@@ -1,14 +1,18 @@
 """How far each tenant is from its fair share: its dominant share now, and as remembered, over its weight."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from operator import itemgetter
+from collections.abc import Generator, Sequence
 
+import numpy as np
+
+from scheduler_plugin.cluster.nodes import Floats, Ints
 from scheduler_plugin.cluster.state import Cluster
 from scheduler_plugin.queueing.timers import Timers
 
 _HALF_LIFE = 6 * 3600.0
 _MOST_REMEMBERED = 4096
+
+_Wants = tuple[list[str], Ints]  # a namespace after its parents, and the places of what it wants
 
 
 class Fairness:
@@ -18,9 +22,8 @@ class Fairness:
 
     def catch_up(self) -> None:
         """Call it whenever pods have come or gone."""
-        changed = self._tenants.changed
-        while changed:
-            for name in self._tenants.lineage(changed.pop()):
+        for namespace in self._tenants.take_changed():
+            for name in self._tenants.lineage(namespace):
                 mean = self.remembered(name)
                 self._history.pop(name, None)
                 self._history[name] = mean, self._timers.now, self._tenants.dominant_share(name)
@@ -43,25 +46,31 @@ class Fairness:
         place = {key: index for index, key in enumerate(sorted(set(map(tuple, keys))))}
         return [place[tuple(key)] for key in keys]
 
-    def interleave(self, wants: Sequence[tuple[str, float]]) -> list[int]:
-        """The order in which these shares of the pool should be given out. Each namespace's own keep theirs."""
-        paths = [self._tenants.lineage(namespace)[::-1] for namespace, _ in wants]
+    def interleave(self, namespaces: Sequence[str], codes: Ints, shares: Floats) -> Generator[None, None, Ints]:
+        """The order in which these shares of the pool should be given out. Each namespace's own keep theirs.
 
-        def below(indices: list[int], depth: int) -> list[int]:
-            groups: defaultdict[str, list[int]] = defaultdict(list)
-            for index in indices:
-                groups[paths[index][min(depth, len(paths[index]) - 1)]].append(index)
-            turns = []
-            for name, group in groups.items():
-                is_own = len(paths[group[0]]) <= depth  # A parent's own pods stand beside its children.
-                has_children = not is_own and any(len(paths[index]) > depth + 1 for index in group)
-                standing = self.standing(name)
-                for index in below(group, depth + 1) if has_children else group:
-                    turns.append((standing, index))
-                    standing += wants[index][1] / self._weight(name)
-            return list(map(itemgetter(1), sorted(turns)))
+        `codes` says which namespace wants each share. It yields between tenants, so that a long queue stalls nothing.
+        """
+        by_namespace = np.argsort(codes, kind="stable")
+        own = np.split(by_namespace, np.flatnonzero(np.diff(codes[by_namespace])) + 1)
+        wants = [(self._tenants.lineage(namespaces[codes[each[0]]])[::-1], each) for each in own]
+        return self._interleave(wants, shares, 0)
 
-        return below(list(range(len(wants))), 0)
+    def _interleave(self, wants: list[_Wants], shares: Floats, depth: int) -> Generator[None, None, Ints]:
+        groups: defaultdict[str, list[_Wants]] = defaultdict(list)
+        for path, places in wants:
+            groups[path[min(depth, len(path) - 1)]].append((path, places))  # A parent's own stand beside its children.
+        turns: list[tuple[Ints, Floats]] = []  # each place with its tenant's standing when its turn comes
+        for name, group in groups.items():
+            has_children = any(len(path) > depth + 1 for path, _ in group)
+            places = (yield from self._interleave(group, shares, depth + 1)) if has_children else group[0][1]
+            standings = np.empty(len(places))
+            standings[0], standings[1:] = self.standing(name), shares[places[:-1]] / self._weight(name)
+            turns.append((places, standings.cumsum()))
+            yield
+        places, standings = map(np.concatenate, zip(*turns, strict=True))
+        ordered: Ints = places[np.lexsort((places, standings))]
+        return ordered
 
     def _weight(self, name: str) -> float:
         tenant = self._settings.tenants.get(name)

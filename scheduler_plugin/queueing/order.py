@@ -1,6 +1,6 @@
 """Who goes next: by rank, and within a rank as `queue.order` says."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -25,12 +25,6 @@ class Order:
     def __init__(self, name: str, cluster: Cluster, run_times: RunTimes, fairness: Fairness, timers: Timers) -> None:
         self.name, self._cluster, self._run_times, self._timers = name, cluster, run_times, timers
         self.fairness = fairness
-
-    def use_changed(self) -> None:
-        if self.name == "fair":
-            self.fairness.catch_up()
-        else:
-            self._cluster.tenants.changed.clear()
 
     def kinds(self, workload: Workload) -> Kinds:
         return kinds_of(workload.sample, workload.minimum, workload.time_limit)
@@ -67,14 +61,25 @@ class Order:
         if len(workloads) < 2:
             return list(workloads)
         table = np.array([(rank_of(each), self.cost(each), each.since, 0.0) for each in workloads])
-        rows = self.sort(table).tolist()
         if self.name == "fair":
-            share_of, demand = self._cluster.tenants.share_of, self._cluster.ledger.demand
-            pods = [(workloads[row].sample, workloads[row].minimum) for row in rows]
-            wants = [(pod.namespace, count * share_of(demand(pod.requests).pairs)) for pod, count in pods]
-            table[np.take(rows, self.fairness.interleave(wants)), STANDING] = np.arange(len(rows))
-            rows = self.sort(table).tolist()
-        return [workloads[row] for row in rows]
+            codes: dict[str, int] = {}
+            tenants = np.array([codes.setdefault(each.sample.namespace, len(codes)) for each in workloads])
+            for _ in self.take_turns(table, list(codes), tenants, np.array([self.share(each) for each in workloads])):
+                pass
+        return [workloads[row] for row in self.sort(table).tolist()]
+
+    def share(self, workload: Workload) -> float:
+        """The dominant share of the pool that it needs."""
+        cluster = self._cluster
+        return workload.minimum * cluster.tenants.share_of(cluster.ledger.demand(workload.sample.requests).pairs)
+
+    def take_turns(self, table: Floats, namespaces: list[str], codes: Ints, shares: Floats) -> Iterator[None]:
+        """Fill in a table's standings, in small steps. `codes` and `shares` go by its rows."""
+        rows = self.sort(table)
+        yield
+        places = yield from self.fairness.interleave(namespaces, codes[rows], shares[rows])
+        table[rows[places], STANDING] = np.arange(len(rows))
+        yield
 
 
 def rank_of(workload: Workload) -> int:

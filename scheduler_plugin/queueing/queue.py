@@ -139,10 +139,6 @@ class Queue:
     def slot_time(self) -> float:
         return self._due_since + (0.0 if self.due >= self._slot_size else self._slot_length)
 
-    def use_changed(self) -> None:
-        """A pod has taken or left its room."""
-        self._order.use_changed()
-
     def outdate(self) -> None:
         """Something has happened that may change what parked workloads would be told."""
         self._is_outdated = True

@@ -4,6 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from scheduler_plugin.engine.engine import Engine
+from scheduler_plugin.engine.settings import EngineSettings
 from scheduler_plugin.model.decision import Decision
 from scheduler_plugin.model.job import Job
 from scheduler_plugin.model.pod import Pod
@@ -111,13 +112,15 @@ def test_nothing_is_left_of_a_family_whose_owner_is_deleted_before_its_pods(gang
     assert not list(leftovers(site.engine, "engine", set()))
 
 
-def test_a_standby_does_not_remember_every_namespace():
-    engine = Engine()
+@pytest.mark.parametrize("order", ["value", "fair"])
+def test_a_standby_does_not_remember_every_namespace(order):
+    engine = Engine(EngineSettings(queue={"order": order}))
     engine.observe(record(node("only")))
     for n in range(500):
         engine.observe(replace(record(foreign("p", "1", "only", namespace=f"ns{n}")), uid=f"u{n}"))
         engine.forget(Pod, f"u{n}")
-    assert len(engine.cluster.tenants.changed) == 0
+    tenants = engine.cluster.tenants
+    assert not (tenants._uncounted or tenants._changed or tenants.used)
 
 
 def test_a_member_whose_priority_class_comes_late_joins_its_group():
