@@ -4,7 +4,6 @@ import math
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from itertools import product
 
 from msgspec.structs import replace
 
@@ -104,14 +103,16 @@ def _arrival(found: Found, source: Source, permissions: Permissions | None) -> A
 
 def _duration(document: Document, name: str) -> float | None:
     """From a Job's pod template or else from the object itself."""
-    key = keys.PREFIX + name
-    for holder, part in product((("spec", "template"), ()), ("annotations", "labels")):
-        value: object = document
-        for step in (*holder, "metadata", part, key):
-            value = value.get(step) if isinstance(value, dict) else None
-        if value is not None:
-            try:
-                return seconds(str(tidy(value, as_text=True)))
-            except BadInput as error:
-                raise BadInput(f"metadata.{part}[{key}]: {error}", "BadAnnotation") from None
+    key, spec = keys.PREFIX + name, document.get("spec")
+    for holder in (spec.get("template") if isinstance(spec, dict) else None, document):
+        metadata = holder.get("metadata") if isinstance(holder, dict) else None
+        if not isinstance(metadata, dict):
+            continue
+        for part in ("annotations", "labels"):
+            given = metadata.get(part)
+            if isinstance(given, dict) and (value := given.get(key)) is not None:
+                try:
+                    return seconds(value if isinstance(value, str) else str(tidy(value, as_text=True)))
+                except BadInput as error:
+                    raise BadInput(f"metadata.{part}[{key}]: {error}", "BadAnnotation") from None
     return None
