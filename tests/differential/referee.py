@@ -12,7 +12,7 @@ from tests.rig.tools import Process, tool_dir
 
 
 def feasible_nodes(plane):
-    """The names of the feasible nodes, by the name of each pending pod."""
+    """The names of the feasible nodes, by the name of each pending pod. None if its filters ended with an error."""
     seen = {}
 
     class Extender(BaseHTTPRequestHandler):
@@ -40,10 +40,14 @@ def feasible_nodes(plane):
                 pending = scheduler.wait_until(all_judged, 120, "a verdict on every pod")
         finally:
             server.shutdown()
+    verdicts = {}
     for pod in pending:
-        condition = pod["status"]["conditions"][0]
-        assert condition["reason"] in ("Unschedulable", "SchedulingGated"), condition
-    return {pod["metadata"]["name"]: seen.get(pod["metadata"]["name"], set()) for pod in pending}
+        name, condition = pod["metadata"]["name"], pod["status"]["conditions"][0]
+        is_error = 'running "DynamicResources" filter plugin' in condition.get("message", "")
+        assert is_error or condition["reason"] in ("Unschedulable", "SchedulingGated"), condition
+        assert "timed out" not in condition.get("message", ""), condition
+        verdicts[name] = None if is_error else seen.get(name, set())
+    return verdicts
 
 
 def _scheduler(plane, extender):
