@@ -2,8 +2,9 @@
 
 python -m benchmarks.gap DATA [--time-limit 5] [--no-mip] [--only d20100 ...]
 
-DATA holds the instances and `best-known.csv`; docs/algorithms/offline.md says where to get them. Prints a Markdown
-table, and exits with 1 if the default method misses its target.
+DATA holds the instances and `best-known.csv`, with the columns `instance`, `best_known`, `file`, `agents` and `jobs`;
+docs/algorithms/offline.md says where to get them. Prints a Markdown table, and exits with 1 if the default method
+misses its target.
 """
 
 import argparse

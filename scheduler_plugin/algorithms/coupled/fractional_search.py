@@ -1,4 +1,7 @@
-"""MaxkSP by local search, from section 3.2 of Korupolu, Meyerson, Rajaraman and Tagiku."""
+"""MaxkSP by local search, from section 3.2 of Korupolu, Meyerson, Rajaraman and Tagiku.
+
+If time runs out, both searches round the shares that they have. That fits, but has no guarantee.
+"""
 
 import math
 import time

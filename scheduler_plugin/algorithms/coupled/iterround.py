@@ -19,7 +19,10 @@ ROWS_PER_DROP = 16
 
 
 def iter_round(problem: Problem, *, time_limit: float = math.inf) -> Solution:
-    """A choice at least as good as the LP's optimum, that loads no row past k + 1 times its capacity."""
+    """A choice at least as good as the LP's optimum, that loads no row past k + 1 times its capacity.
+
+    Options that do not fit alone are removed first, as the bound needs. If time runs out, the status is `NOT_FOUND`.
+    """
     deadline = time.monotonic() + time_limit
     form = NormalForm.of(problem)
     relaxation = relax_normal_form(form, deadline)

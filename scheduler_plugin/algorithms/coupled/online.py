@@ -92,6 +92,10 @@ class RandomOnlinePlacement(OnlinePlacement):
     """The randomised form: draw one band of density, and run Algorithm 1 with F = 2 on the options in it.
 
     Jobs may then take a share of a node that does not shrink as F grows: a half, with up to three sides.
+
+    Within a band [z, 2z) a value is at least z times the smallest share, so the ratio of `PriceCurve` holds with the
+    skew as its `share_per_value`, and the bands' optima add up to at least the whole optimum. The skew cannot be
+    dropped: a job that is tiny on one side can fill another side for almost nothing.
     """
 
     def __init__(

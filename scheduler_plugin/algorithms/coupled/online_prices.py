@@ -44,10 +44,20 @@ class PriceCurve:
         return np.asarray(np.expm1(exponents) * (self.unit / self.sides))
 
     def competitive_ratio(self, share_per_value: float | None = None) -> float:
-        """A proved bound on optimum / achieved; docs/algorithms/online.md derives it.
+        """A proved bound on optimum / achieved, by the argument of appendix D.
 
         `share_per_value` bounds an option's mean share over its value in units. The paper's two assumptions
         make it `max_share`, the default.
+
+        With L = ln(kF + 1), e = `max_share` and g = (exp(e L / (1 - e)) - 1) / e:
+
+        1. Prices are convex, so a share s <= e raises a price p by at most g s (p + 1/k).
+        2. Over all sides that is g (cost + mean share), and the cost is below the value. So the final prices sum to at
+           most g (1 + `share_per_value`) times what was earned.
+        3. Where the optimum got more from a job, its option cost at least its value, and prices only rise. The optimum
+           respects capacity, so those options together are worth at most the sum of the final prices.
+
+        The constant is not the paper's, which drops the 1 - e from an exponent.
         """
         if share_per_value is None:
             share_per_value = self.max_share
@@ -64,6 +74,8 @@ class DensityBand:
     """One of the `count` bands [2**index, 2**(index + 1)) that cover the densities from 1 to F.
 
     The first band is open below and the last above, so a wrong F leaves no job outside every band.
+
+    The paper's Theorem 13 bands by value, but that does not bound value per share, which is what F is.
     """
 
     index: int

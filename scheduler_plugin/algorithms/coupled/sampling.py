@@ -1,4 +1,7 @@
-"""MaxkSP by the LP: Bansal, Korula, Nagarajan and Srinivasan's rounding for column-sparse packing."""
+"""MaxkSP by the LP: Bansal, Korula, Nagarajan and Srinivasan's rounding for column-sparse packing.
+
+The paper on k-sided placement only cites it. Here a job's own row is row k + 1.
+"""
 
 import math
 from dataclasses import replace

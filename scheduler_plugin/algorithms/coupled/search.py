@@ -1,4 +1,12 @@
-"""The default method: LP prices, rounding, repair, then rounds of annealing until the limit."""
+"""The default method: LP prices, rounding, repair, then rounds of annealing until the limit.
+
+1. Prices are estimated, and the LP is solved on the options that they favour. If it is not done in its share of the
+   time, the estimate serves. Either way the bound is the Lagrangian value of the prices.
+2. Each job takes its largest LP share, and penalties on overloaded rows rise until everything fits.
+3. Rounds of annealing start from the best solution, and grow in length.
+4. A short branch and bound runs first and between rounds. It gives a greedy solution at once, and proves small
+   problems optimal or infeasible.
+"""
 
 import math
 import time
@@ -52,6 +60,9 @@ def solve(
 
     The answer is never worse than a `start` that fits. With `max_steps` and an infinite time limit, a seed always
     gives the same answer. The clock starts once the loops are compiled or loaded.
+
+    Setting up and one greedy pass always run, so a very short limit is passed. Costs that differ by less than about
+    1e-12 of the largest look alike to the LP.
     """
     if math.isnan(time_limit) or (time_limit == math.inf and max_steps is None):
         raise ValueError("give a finite time_limit, or max_steps")

@@ -88,6 +88,8 @@ class RandomOnlineGreedy(_Servers):
     """For edges of any weight: each server tosses a coin, and keeps only heavy jobs or only light ones.
 
     The matching ignores the coins. It runs on `shadow_loads`, the paper's B, which count the dropped jobs too.
+
+    Dropped jobs never depart, so a long run must clear them, by `release` or `forget_dropped`.
     """
 
     competitive_ratio = 6.0

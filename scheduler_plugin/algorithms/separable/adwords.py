@@ -40,6 +40,9 @@ def assign_adwords(
 
     Without `improve` this is the paper's one draw from the LP. With a beta-approximate oracle, the expected revenue
     is at least (1 - 1/e) beta of the optimum, unless time runs out.
+
+    With it, the answer is the best of several draws and a dive, each refilled one keyword at a time. Either way, bids
+    are first capped at the budget, which the guarantee needs.
     """
     limits = amounts("budgets", budgets, (None,))
     # A bid above the budget would let the LP earn the whole budget from a small chance of being shown.

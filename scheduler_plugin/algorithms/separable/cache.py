@@ -1,4 +1,7 @@
-"""A cache as a bin: a request needs bandwidth, and its type needs space once, however many requests share it."""
+"""A cache as a bin: a request needs bandwidth, and its type needs space once, however many requests share it.
+
+The paper omits its polynomial scheme for caches. This search is our own, and without its limit would be exponential.
+"""
 
 import heapq
 import itertools

@@ -1,4 +1,8 @@
-"""CapIBDC at the size of a cluster: price the readers for a bound, then let those prices steer the local search."""
+"""CapIBDC at the size of a cluster: price the readers for a bound, then let those prices steer the local search.
+
+It keeps a few copies of the nodes x readers table. The bound lets readers share bandwidth fractionally, so it is looser
+where a node can serve only a few.
+"""
 
 import math
 import time

@@ -1,4 +1,7 @@
-"""The configuration LP, solved by column generation: each bin takes a mixture of its packings."""
+"""The configuration LP, solved by column generation: each bin takes a mixture of its packings.
+
+This replaces the paper's ellipsoid method, so the number of oracle calls has no polynomial bound.
+"""
 
 import time
 from dataclasses import dataclass

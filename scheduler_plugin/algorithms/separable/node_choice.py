@@ -62,6 +62,10 @@ def choose_nodes(
     `capacity` is nodes x resources and `demands` pods x resources. A kept node costs its opening cost, a pod that
     leaves its `current` node (`UNASSIGNED` for none) its moving cost, and a pod left with no node its penalty as well,
     by default more than all other costs together. Pod j may stay, or move where `allowed[classes[j]]` is true.
+
+    The search samples its moves and places displaced pods by best fit, so the paper's Theorem 3.2 does not apply.
+    `time_limit` covers the search and not the LP. The answer is an end state: it does not order the moves, and two full
+    nodes may trade pods. For a pod that cannot move, require its node and take its demand off the capacity.
     """
     room = amounts("capacity", capacity, (None, None)) * (1 + FIT_TOLERANCE)
     nodes, resources = room.shape

@@ -1,4 +1,7 @@
-"""A rectangular area as a bin. Items are rectangles that may neither overlap nor turn."""
+"""A rectangular area as a bin. Items are rectangles that may neither overlap nor turn.
+
+The paper cites a polynomial (1/2 - epsilon)-approximation. This search is our own, and its limit is what bounds it.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike

@@ -1,4 +1,8 @@
-"""From the configuration LP to an assignment: as published, and with every improvement."""
+"""From the configuration LP to an assignment: as published, and with every improvement.
+
+A split item (CapFBDC) takes its offers from the most valuable down, until it is served whole. For independent offers x
+in [0, 1], min(1, sum x) >= 1 - prod(1 - x), so the rounding keeps its ratio.
+"""
 
 import math
 import time

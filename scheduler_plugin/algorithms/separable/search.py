@@ -1,4 +1,12 @@
-"""Local search: repack the one bin that gains most. For k-median, another bin may be emptied first."""
+"""Local search: repack the one bin that gains most. For k-median, another bin may be emptied first.
+
+The paper only sketches why the ratio holds in two cases:
+
+- k-median. With k bins open, a closed bin may be packed in place of the open bin that earns least. Pair each bin of an
+  optimum with an open bin: their k moves together gain at least beta OPT - (1 + beta) value.
+- Split items (CapFBDC). A share x of an item is charged x times what other bins earn from it, which is at least what
+  they lose.
+"""
 
 import math
 import time
