@@ -5,6 +5,8 @@ splits the pod over a shortlist of places, and the pod goes whole to the place w
 
 The shortlist is what a whole pod needs and a fraction does not. It holds the tightest places that stay under a
 ceiling, because perfectly even loads leave no node where a large pod could go without setting a new peak.
+
+The paper's scale only doubles. Here it follows the loads, since pods leave.
 """
 
 from collections.abc import Iterator, Sequence

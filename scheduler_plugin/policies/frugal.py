@@ -4,6 +4,10 @@ A node is a facility whose opening cost is its `hourly-cost`, and a pod is a cli
 the price of the room that it would strand there, plus that of its storage. The fractional algorithm shares the pod
 between the best node in use and the best idle ones, whose openings grow from pod to pod. The rounding is the paper's
 without the dice: a node is usable once its opening is large enough, and the largest share per opening wins.
+
+The paper's random thresholds would open every node of a small cluster. Since pods leave, an opening starts again when
+its node empties, and prices are not scaled by a guess of the optimum. Capacity is hard, and fuller nodes are preferred,
+so that emptier ones can drain. A storage node is started only when none in use has room.
 """
 
 import math

@@ -1,6 +1,6 @@
 """Bhaskar and Fleischer's Assign and its rounding: least congestion plus opening and assignment costs.
 
-Built from the paper's prose. The formulas and constants here are this project's, and the docs derive them.
+Built from the paper's prose. The formulas and constants here are this project's.
 An epoch guesses the optimum Z, and counts every cost and load in units of Z. Within it, a trial guesses the scale
 of the potential
 
@@ -8,6 +8,10 @@ of the potential
         + sum_i opening_cost_i * (load_i + max_j share_ij) + sum_ij cost_ij * share_ij
 
 and each phase multiplies a client's shares by factors inversely proportional to the potential's slopes.
+
+With E = ln(emn), shares start at 1 / (2mn), a phase multiplies them by at most 1 + 1 / (6E), and a trial fails when the
+potential passes 5 E scale. The potential starts below 2 E scale, counting the initial shares. If Z covers the optimum,
+it grows by less than 24 E ln(2emn). So failing at a scale above 8 ln(2emn) proves Z too small, and Z doubles.
 """
 
 import math
@@ -174,6 +178,10 @@ class SumLocation(Location):
     """Send each of at most `clients` clients to one facility, by rounding `fractional` at random.
 
     A facility is paid for only once it serves a client.
+
+    Each facility draws r = ceil(7 ln n) thresholds. One with opening y and share x is a candidate with probability
+    x / min(y, 1/r), so a client has no open candidate with probability at most 1/n^2. Of the candidates, the one that
+    adds least to the objective is taken.
     """
 
     def __init__(self, opening_cost: ArrayLike, clients: int, *, seed: int = 0) -> None:

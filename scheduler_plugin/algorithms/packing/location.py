@@ -14,7 +14,14 @@ _LARGEST_BUDGET = LARGEST_AMOUNT**2
 
 
 def _time_per_facility(facilities: int) -> float:
-    """No trial whose budget covers the optimum grows for longer. The docs derive this from Lemmas 3.6 to 3.9."""
+    """No trial whose budget covers the optimum grows for longer. The paper does not say when a guess has failed.
+
+    Take T to be its steps over n, A the base of the virtual costs, and the optimum scaled to at most 2m:
+
+    1. Steps that raise an optimal facility take at most 2m ln m (Lemma 3.6).
+    2. The others take at most 2/9 of the optimal virtual costs (Lemma 3.7), which sum to at most 2m A^8 + 9 A^9 T ln A.
+    3. So T <= m (2.4 ln m + 0.8). Cost starts at m, and grows by at most 20 for each unit of T.
+    """
     return 2.4 * math.log(facilities) + 0.8
 
 
@@ -120,6 +127,9 @@ class OnlineLocation(Location):
     """Send each client to one facility, by rounding `fractional` at random (section 3.2). Congestion may pass 1.
 
     Without `clients`, each client is taken to be the last. A facility is paid for only once it serves a client.
+
+    A client with no open facility takes the cheapest of those that it has a share in. The paper puts the price of not
+    knowing `clients` at an additive O(log log n) in congestion, and O(log n log(mn)) in cost.
     """
 
     def __init__(

@@ -50,6 +50,9 @@ class MixedSolver:
     """Cover each row as it arrives, keeping the greatest packing row low. Needs no estimate of the optimum.
 
     Each trial guesses a scale and has variables of its own. The solution is the sum over the trials (appendix A.2).
+
+    Unlike the paper, it stops raising variables once that sum covers the row, and shortens the last phase to land on
+    it. A variable that no packing row names covers its rows at no cost.
     """
 
     def __init__(self, variables: int, packing: Sequence[SparseRow]) -> None:
