@@ -1,15 +1,16 @@
 """Explanations and the page's data speak of a gang, whichever dialect marks it."""
 
+import asyncio
+
 import pytest
 
 from scheduler_plugin.cli.explain_report import report
 from scheduler_plugin.explain.explanation import Knowledge, explain_name
 from scheduler_plugin.explain.gangs import Domain
-from scheduler_plugin.service.status.survey import Surveyor
 from tests.dialects.manifests import DIALECTS, coscheduling, marked
 from tests.dialects.support import Site
 from tests.rig.objects import RACK, job, pod, terms
-from tests.status.support import explained, finish, view_of
+from tests.status.support import explained, view_of
 
 
 def both_ways(site, member):
@@ -19,7 +20,7 @@ def both_ways(site, member):
 
 
 def rows(site):
-    return [(each.gang, each.pods, each.reason) for each in finish(Surveyor(site.engine).steps()).oldest]
+    return [(each.gang, each.pods, each.reason) for each in asyncio.run(view_of(site.engine).queue(None)).workloads]
 
 
 @pytest.mark.parametrize("dialect", DIALECTS)

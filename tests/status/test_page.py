@@ -11,7 +11,7 @@ from tests.engine.world import World
 from tests.rig.objects import RACK, node, pod, scratch, terms
 from tests.rig.tools import Process
 from tests.status.browser import Browser
-from tests.status.support import large_engine, served, two_racks, view_of
+from tests.status.support import fetch_json, large_engine, served, two_racks, view_of
 
 MARKUP = "<b id=planted>x</b>"
 
@@ -34,17 +34,19 @@ def test_the_page_shows_each_part_and_users_text_as_text(browser):
     with served(view) as url:
         browser.open(url)
         assert "default/marked" in browser.await_text("#queue", "default/huge")
-        assert browser.text("#queue").count(f"group '{MARKUP}', 2 pods") == 1
-        assert "No reserved room" in browser.text("#idle") and f"default (in {MARKUP})" in browser.text("#tenants")
+        assert browser.text("#queue").count("default/marked") == 1
+        assert f"group '{MARKUP}' 2 pods" in " ".join(browser.text("#queue").split())
+        assert f"default\nin {MARKUP}" in browser.await_text("#tenants", "at most 64Gi")
+        assert browser.text("#reserved") == "No room is reserved."
         assert MARKUP in browser.text("#trouble")
         assert MARKUP in browser.await_text("#decisions", "data on store-a")
         assert "default/far\nb-0 → a-0" in re.sub(r"\s*\t\s*", "\n", browser.text("#plan"))
         browser.point("#heat", 5, 45)
         assert MARKUP in browser.await_text("#node", "odd")
-        browser.point("#queue button", click=True)
+        browser.point("#queue [data-request='default/huge']", click=True)
         assert "5 short of cpu" in browser.await_text("#explanation", "ask for 8 cpu instead of 64")
         browser.point("#close", click=True)
-        browser.point("#queue tr:last-child button", click=True)
+        browser.point("#queue [data-request^='default/marked']", click=True)
         assert f"group '{MARKUP}' (dialect: annotations)" in browser.await_text("#explanation", "1 missing")
         assert "Expected start\nunknown: " in browser.text("#explanation")
         assert browser.run("document.getElementById('planted')") is None
@@ -57,6 +59,64 @@ def test_the_page_shows_each_part_and_users_text_as_text(browser):
         assert browser.complaints() == []
         assert all(each.startswith(url) for each in browser.requested())
     browser.await_text("#role", "unreachable")
+
+
+def busy_world():
+    """Two nodes of 8 cores. `big` has one of them reserved, and the longest names that there can be wait too."""
+    tenants = {"a": {"weight": 3, "guaranteed": {"cpu": 2}}, "b": {"maximum": {"cpu": 12}}}
+    world = World(node("one"), node("two"), tenants=tenants, queue={"order": "fair"}, maxWait="never")
+    world.add(
+        pod("x", cpu="4", namespace="a", nodeName="one", activeDeadlineSeconds=700),
+        pod("y", cpu="7", namespace="b", nodeName="two", activeDeadlineSeconds=9000),
+    )
+    world.send(pod("big", cpu="6", namespace="a", activeDeadlineSeconds=600))
+    world.run(100)
+    world.send(pod("n" * 253, cpu="64", namespace="t" * 63), pod("next", cpu="5", namespace="b"))
+    world.run(1)
+    return world
+
+
+def test_the_queue_is_in_order_beside_shares_and_reserved_room(browser):
+    world = busy_world()
+    with served(view_of(world.engine, world.recorder)) as url:
+        browser.open(url)
+        browser.await_text("#queues", "3 waiting, in the fair order")
+        rows = browser.run("[...document.querySelectorAll('#queue tr')].slice(1).map((row) => row.innerText)")
+        listed = fetch_json(f"{url}/api/queue")["workloads"]
+        assert [row.split()[:2] for row in rows] == [[str(each["position"]), each["request"]] for each in listed]
+        (reserved,) = [row for row in rows if "room reserved" in row]
+        assert re.search(r"a/big.*NoRoom .*in 10 min\srough", reserved, re.S)
+        assert "a/big\n1 pod on one" in browser.await_text("#reserved", "6\xa0cpu")
+        assert browser.text("#idle").startswith("Idle now, on 1 node: 4\xa0cpu")
+        browser.point("#heat", 5, 45)
+        assert browser.await_text("#node", "room reserved").startswith("one")
+
+        parts = "[...document.querySelectorAll('li:has([data-tenant={}]) .bar i')]"
+        drawn = parts + ".map(({{ style }}) => style.width || style.left)"
+        assert browser.run(drawn.format("a")) == ["25%", "12.5%", "60%"]  # used, guaranteed, by weight
+        assert browser.run(drawn.format("b")) == ["43.75%", "20%", "75%"]  # used, by weight, maximum
+
+        browser.point("[data-tenant=b]", click=True)
+        browser.await_text("#queues", "1 waiting")
+        assert "b/next" in browser.text("#queue") and "a/big" not in browser.text("#queue")
+        browser.point("#all", click=True)
+        browser.await_text("#queue", "a/big")
+        browser.point("#reserved button", click=True)
+        browser.await_text("#explanation", "a/big")
+        assert browser.complaints() == []
+
+
+@pytest.mark.parametrize("width", [320, 390, 768, 1280])
+def test_nothing_scrolls_sideways_however_long_the_names(browser, width):
+    world = busy_world()
+    with served(view_of(world.engine, world.recorder)) as url:
+        browser.open(url, width)
+        browser.await_text("#queue", "a/big")
+        browser.await_text("#tenants", "ttt")
+        boxes = "[...document.querySelectorAll('html, section, .scroll')]"
+        assert (
+            browser.run(f"{boxes}.filter((each) => each.scrollWidth > each.clientWidth).map((each) => each.id)") == []
+        )
 
 
 def test_five_thousand_nodes_fit_on_a_screen_and_add_no_elements(browser):
@@ -75,9 +135,10 @@ def test_the_demo_is_live(browser, tmp_path):
     with Process(command, tmp_path / "demo.log") as demo:
         browser.open(demo.wait_until(lambda: re.search(r"http://\S+", demo.tail()), 240)[0])
         first = browser.await_text("#decisions", "placed")
+        assert "research" in browser.await_text("#tenants", "by weight")
         assert "peak" in browser.await_text("#prices", "cpu")
         demo.wait_until(lambda: browser.text("#decisions") != first)
-        assert "default/index-" in browser.await_text("#plan", "→")
+        assert "search/index-" in browser.await_text("#plan", "→")
         assert browser.complaints() == []
         assert demo.stop(signal.SIGINT) == 0
         assert "Traceback" not in demo.tail()

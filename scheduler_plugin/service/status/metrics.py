@@ -134,9 +134,7 @@ class Metrics(Collector):
 
 def _surveyed(survey: Survey) -> Iterator[Metric]:
     yield _gauges("pending_pods", "Pods not yet bound.", "queue", survey.pending)
-    yield _gauge(
-        "oldest_pending_seconds", "Age of the oldest of them.", survey.oldest[0].waited if survey.oldest else 0
-    )
+    yield _gauge("oldest_pending_seconds", "Age of the oldest of them.", survey.oldest_wait)
     yield _gauge("nodes", "Nodes in the pool.", len(survey.names))
     yield _gauges("utilisation_ratio", "Share of the pool that is requested.", "resource", survey.utilisation)
     idle = {name: share for name, share in survey.idle_reserved.shares.items() if name in survey.utilisation}

@@ -9,11 +9,12 @@ from aiohttp import web
 
 from scheduler_plugin.service.status.view import StatusView
 
+_SCRIPTS = ("page", "dom", "heat", "prices", "explanation", "queue", "tenants")
 _FILES = {
     "/": ("index.html", "text/html"),
     "/page.css": ("page.css", "text/css"),
     "/icon.svg": ("icon.svg", "image/svg+xml"),
-    **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in ("page", "dom", "heat", "prices", "explanation")},
+    **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in _SCRIPTS},
 }
 _LONGEST_NAME = 512
 

@@ -1,10 +1,8 @@
 """Going over every node, pod and waiting request, in steps so small that the caller can let slots close between."""
 
-import heapq
 import math
 from collections import Counter
 from collections.abc import Generator, Iterator
-from itertools import chain
 from typing import NamedTuple
 
 import msgspec
@@ -12,28 +10,26 @@ import numpy as np
 
 from scheduler_plugin.cluster.state import Cluster
 from scheduler_plugin.engine.engine import Engine
-from scheduler_plugin.explain.shares import IdleRoom, Row, TenantShare, WaitingRows, idle_room, tenant_shares
+from scheduler_plugin.explain.shares import (
+    Amounts,
+    IdleRoom,
+    TenantShare,
+    WaitingRows,
+    idle_room,
+    in_units,
+    tenant_shares,
+)
 from scheduler_plugin.model.pod import Pod
 from scheduler_plugin.placement.gate import whereabouts
 from scheduler_plugin.placement.options import node_options
 from scheduler_plugin.queueing.workload import State, Workload
+from scheduler_plugin.service.status.reserved import Reserved, reserved_room
+from scheduler_plugin.service.status.weights import shares_by_weight
 
 QUEUES = ("active", "backoff", "unschedulable", "gated", "starting")
 LOCALITIES = ("node", "rack", "zone", "cluster", "none")
 _MOST_RESOURCES = 16
-_MOST_LISTED = 50
 _REMEASURED = 2000  # pods in each survey; the others keep their last measure
-
-
-class WaitingRow(msgspec.Struct, frozen=True):
-    request: str
-    queue: str
-    pods: int
-    value: float
-    waited: float
-    reason: str
-    message: str
-    gang: str | None = None  # `request` is then one of its members
 
 
 class Survey(msgspec.Struct, rename="camel"):
@@ -43,14 +39,17 @@ class Survey(msgspec.Struct, rename="camel"):
     zones: list[str] = []
     racks: list[str] = []
     loads: dict[str, list[int]] = {}
+    capacity: Amounts = {}
     utilisation: dict[str, float] = {}
     pending: dict[str, int] = {}
-    oldest: list[WaitingRow] = []
+    oldest_wait: float = 0.0
     running: dict[str, int] = {}
     mean_distance: float = 0.0
     earned: float = 0.0
     bound: float = 0.0
     tenants: list[TenantShare] = []
+    by_weight: dict[str, float] = {}  # under the fair order
+    reserved: Reserved = Reserved()
     idle_reserved: IdleRoom = msgspec.field(default_factory=IdleRoom)
 
 
@@ -94,6 +93,7 @@ class Surveyor:
             capacity = ledger.capacity[ledger.columns[name], rows].astype(float)
             used = capacity - ledger.free[ledger.columns[name], rows]
             survey.loads[name], survey.utilisation[name] = _percent(used, capacity), float(used.sum() / capacity.sum())
+            survey.capacity[name] = in_units(name, float(capacity.sum()))
         self._storage(survey, rows, published)
         for node in filter(None, records):
             survey.names.append(node.name)
@@ -128,27 +128,19 @@ class Surveyor:
         for workload in engine.workloads.in_hand():
             workloads[workload] = None
             yield
-        waiting, starting = WaitingRows(), WaitingRows()
+        waiting = WaitingRows()
         for workload in workloads:
             if workload.state not in (State.RUNNING, State.DONE):
                 survey.pending[_queue_of(workload, engine)] += max(workload.size, 1)
-                (waiting if workload.state is State.WAITING else starting).add(workload)
+                survey.oldest_wait = max(survey.oldest_wait, engine.now - workload.since)
+            if workload.state is State.WAITING:
+                waiting.add(workload)
             yield
-        oldest: list[tuple[float, int, Row]] = []
-        for number, row in enumerate(chain(waiting.by_key.values(), starting.by_key.values())):
-            (heapq.heappushpop if len(oldest) == _MOST_LISTED else heapq.heappush)(oldest, (-row.since, -number, row))
-            yield
-        survey.oldest = [self._listed(row) for _, _, row in sorted(oldest, reverse=True)]
         survey.tenants = yield from tenant_shares(engine, waiting)
+        if engine.order.name == "fair":
+            survey.by_weight = shares_by_weight(survey.tenants)
+        survey.reserved = yield from reserved_room(engine)
         survey.idle_reserved = yield from idle_room(engine)
-
-    def _listed(self, row: Row) -> WaitingRow:
-        workload, engine = row.first, self._engine
-        queue, gang = _queue_of(workload, engine), engine.gangs.of(workload.sample) if workload.gang else None
-        refusal = workload.refusal if queue != "starting" else None
-        reason, message = (refusal.reason, refusal.message) if refusal else ("", "")
-        value, waited = self._cluster.value(workload.sample), engine.now - row.since
-        return WaitingRow(workload.name, queue, row.pods, value, waited, reason, message, gang.title if gang else None)
 
     def _pods(self, survey: Survey) -> Iterator[None]:
         cluster, known, distances = self._cluster, self._measures, 0.0

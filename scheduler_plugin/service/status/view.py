@@ -80,6 +80,7 @@ class StatusView:
             "pool": settings.pool,
             "time": self.engine.now,
             "survey": survey and replace(survey, tenants=survey.tenants[:MOST_LISTED]),
+            "tenantCount": len(survey.tenants) if survey else 0,
             "outcomes": outcomes,
             "prices": list(self._prices),
             "decisions": list(islice(reversed(self.recorder.recent), _MOST_SHOWN)),

@@ -9,34 +9,55 @@ export function element(tag, className, ...children) {
   return made;
 }
 
-export function table(headings, rows, whenEmpty) {
-  if (!rows.length) return element("p", "quiet", whenEmpty);
-  const row = (tag, cells) => element("tr", "", ...cells.map((cell) => element(tag, "", cell)));
-  return element("table", "", row("th", headings), ...rows.map((cells) => row("td", cells)));
+export const quiet = (text) => element("span", "quiet", text);
+export const lines = (...parts) => element("div", "lines", ...parts);
+
+// A click on it opens its explanation.
+export function nameButton(name) {
+  const button = Object.assign(element("button", "name", name), { title: name });
+  button.dataset.request = name;
+  return button;
 }
 
-export async function fetchJson(path) {
-  const answer = await fetch(path, { signal: AbortSignal.timeout(15000) });
+// A narrow screen shows no headings, so each cell carries its own.
+export function table(headings, rows, whenEmpty) {
+  if (!rows.length) return element("p", "quiet", whenEmpty);
+  const cell = (content, index) => {
+    const made = element("td", "", content);
+    made.dataset.heading = headings[index];
+    return made;
+  };
+  const head = element("tr", "", ...headings.map((heading) => element("th", "", heading)));
+  return element("table", "", head, ...rows.map((cells) => element("tr", "", ...cells.map(cell))));
+}
+
+export async function fetchJson(path, seconds = 15) {
+  const answer = await fetch(path, { signal: AbortSignal.timeout(1000 * seconds) });
   if (!answer.ok) throw new Error((await answer.text()).trim());
   return answer.json();
 }
 
 export const count = (number) => number.toLocaleString("en");
+export const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 export const percent = (share) => `${Math.round(100 * share)}%`;
 export const amount = (number) =>
   number.toLocaleString("en", { maximumSignificantDigits: number < 1000 ? 3 : 4, notation: number < 1e6 ? "standard" : "compact" });
 
-// Amounts by resource, given in cores, bytes or units.
+// Amounts are given in cores, bytes or units.
+export function inUnits(resource, number) {
+  if (!/(memory|storage)$|^hugepages-/.test(resource)) return amount(number);
+  return number < 2 ** 40 ? `${amount(number / 2 ** 30)}Gi` : `${amount(number / 2 ** 40)}Ti`;
+}
+
 export function amounts(byResource) {
-  const isBytes = (name) => /(memory|storage)$|^hugepages-/.test(name);
   return Object.entries(byResource)
     .filter(([name]) => name !== "pods")
-    .map(([name, each]) => `${isBytes(name) ? `${amount(each / 2 ** 30)}Gi` : amount(each)} ${name}`)
+    .map(([name, each]) => `${inUnits(name, each)}\u00a0${name}`)
     .join(", ");
 }
 
 export function span(seconds) {
-  if (seconds < 120) return `${amount(seconds < 1 ? seconds : Math.round(seconds))} s`;
+  if (seconds < 120) return `${Math.round(seconds)} s`;
   return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`;
 }
 

@@ -56,7 +56,7 @@ function loadOf(survey, index, resource) {
 // `resource` is empty for each node's fullest. `marked` has the names of the nodes to outline.
 export function drawHeat(survey, resource, marked) {
   const isLarge = canvas.closest("main").classList.toggle("large", survey.names.length > 500);
-  const width = canvas.clientWidth, zones = group(survey), tallest = isLarge ? 600 : 290;
+  const width = canvas.clientWidth, zones = group(survey), tallest = isLarge || width < 500 ? 600 : 290;
   let layout;
   for (const size of SIZES) if ((layout = layOut(zones, survey.loads.storage, size, width)).height <= tallest) break;
   shown = { survey, ...layout };
@@ -64,8 +64,8 @@ export function drawHeat(survey, resource, marked) {
   Object.assign(canvas, { width: width * scale, height: height * scale });
   canvas.style.height = `${height}px`;
   const pen = canvas.getContext("2d"), style = getComputedStyle(canvas);
-  const [ink, quiet, line, card, compute, storage] =
-    ["ink", "quiet", "line", "card", "compute", "storage"].map((name) => style.getPropertyValue(`--${name}`));
+  const [ink, quiet, line, card, compute, storage, reserved] =
+    ["ink", "quiet", "line", "card", "compute", "storage", "reserved"].map((name) => style.getPropertyValue(`--${name}`));
   pen.scale(scale, scale);
   pen.textBaseline = "middle";
   for (const label of labels) {
@@ -78,12 +78,17 @@ export function drawHeat(survey, resource, marked) {
   pen.font = "11px system-ui, sans-serif";
   pen.textAlign = "center";
   const side = size - (size >= SMALLEST_LABELLED ? 2 : 1);
+  const kept = new Set(survey.reserved.nodes), corner = Math.max(3, side / 3);
   for (const { index, isStorage, x, y } of cells) {
     const load = loadOf(survey, index, isStorage ? "storage" : resource);
     pen.globalAlpha = load < 0 ? 0.4 : 0.1 + 0.009 * Math.min(load, 100);
     pen.fillStyle = load < 0 ? line : isStorage ? storage : compute;
     pen.fillRect(x, y, side, side);
     pen.globalAlpha = 1;
+    if (!isStorage && kept.has(survey.names[index])) {
+      pen.fillStyle = reserved;
+      pen.fill(new Path2D(`M${x + side} ${y}v${corner}l${-corner} ${-corner}z`));
+    }
     if (size >= 26 && load >= 0) {
       pen.fillStyle = load > 60 ? card : ink;
       pen.fillText(load, x + side / 2, y + side / 2);
@@ -101,5 +106,6 @@ canvas.addEventListener("pointermove", ({ offsetX, offsetY }) => {
   if (!cell) return;
   const { names, zones, racks, loads } = shown.survey, { index } = cell;
   const used = Object.entries(loads).filter(([, each]) => each[index] >= 0).map(([name, each]) => `${name} ${each[index]}%`);
+  if (shown.survey.reserved.nodes.includes(names[index])) used.push("room reserved");
   byId("node").textContent = `${[names[index], racks[index], zones[index]].filter(Boolean).join(", ")}: ${used.join(", ")}`;
 });

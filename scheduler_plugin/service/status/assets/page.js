@@ -1,24 +1,21 @@
 // Polls the service and fills the page.
 
-import { amount, amounts, byId, clock, count, element, fetchJson, percent, span, table } from "./dom.js";
+import { amount, byId, clock, count, element, fetchJson, nameButton, percent, span, table } from "./dom.js";
 import { explanationElements } from "./explanation.js";
 import { drawHeat } from "./heat.js";
 import { drawPrices } from "./prices.js";
+import { drawQueue, drawReserved } from "./queue.js";
+import { drawTenants } from "./tenants.js";
 
 const POLL_MS = 2000;
+const QUEUE_TIMEOUT = 120; // A long queue is worked out between slots.
 let state = null;
 let explained = null;
 let asked = "";
+let tenant = "";
 let isPaused = false;
 
 const sum = (counts) => Object.values(counts).reduce((total, each) => total + each, 0);
-
-function nameButton(name) {
-  const button = element("button", "name", name);
-  button.title = name;
-  button.addEventListener("click", () => explain(name));
-  return button;
-}
 
 async function explain(name) {
   asked = name;
@@ -54,13 +51,13 @@ function drawCluster() {
 }
 
 function drawFigures({ survey, outcomes }) {
-  const { running, utilisation, earned, bound, oldest } = survey, withData = sum(running) - running.none;
-  const used = ["cpu", "storage"].filter((name) => name in utilisation).map((name) => `${name} ${percent(utilisation[name])}`);
+  const { running, utilisation, earned, bound, pending, oldestWait } = survey, withData = sum(running) - running.none;
+  const used = ["cpu", "nvidia.com/gpu", "storage"].filter((name) => name in utilisation).map((name) => `${name.split("/").at(-1)}\u00a0${percent(utilisation[name])}`);
   const figures = [
     ["Nodes", count(survey.names.length), used.join(", ")],
     ["Running pods", count(sum(running)), withData ? `${percent((running.node + running.rack) / withData)} in their data's rack` : ""],
     ["Earned per hour", amount(earned), bound ? `${percent(earned / bound)} of the bound, ${amount(bound)}` : ""],
-    ["Pending pods", count(sum(survey.pending)), oldest.length ? `the oldest for ${span(oldest[0].waited)}` : ""],
+    ["Pending pods", count(sum(pending)), sum(pending) ? `the oldest for ${span(oldestWait)}` : ""],
     ["Requests placed", count(outcomes.placed ?? 0), `${count(outcomes.rejected ?? 0)} rejected, ${count(outcomes.invalid ?? 0)} invalid`],
   ];
   byId("figures").replaceChildren(
@@ -68,36 +65,10 @@ function drawFigures({ survey, outcomes }) {
       element("div", "", element("dt", "", title), element("dd", "figure", figure), element("dd", "quiet", note))));
 }
 
-function drawQueue({ pending, oldest, idleReserved: idle }) {
-  const queues = Object.entries(pending).filter(([, pods]) => pods);
-  byId("queues").textContent = queues.map(([queue, pods]) => `${count(pods)} ${queue}`).join(", ");
-  const size = ({ gang, pods }) => [gang, (gang || pods > 1) && `${count(pods)} ${pods > 1 ? "pods" : "pod"}`].filter(Boolean).join(", ");
-  const name = (each) => element("div", "", nameButton(each.request), element("span", "quiet", size(each)));
-  const rows = oldest.map((each) => [name(each), span(each.waited), each.reason || each.queue]);
-  byId("queue").replaceChildren(table(["Oldest first", "Waited", "Why"], rows, "Nothing is waiting."));
-  byId("idle").textContent = idle.nodes
-    ? `Reserved and idle, on ${count(idle.nodes)} of the nodes: ${amounts(idle.amounts)}.`
-    : "No reserved room is idle.";
-}
-
-function drawTenants({ tenants }) {
-  const rows = tenants.map((each) => [
-    each.parent ? `${each.name} (in ${each.parent})` : each.name,
-    amount(each.weight),
-    percent(each.share),
-    amounts(each.used),
-    amounts(each.guaranteed) + (each.lends ? " (lends)" : ""),
-    amounts(each.maximum),
-    each.waiting ? `${count(each.waiting)}, the oldest for ${span(each.oldestWait)}` : "",
-  ]);
-  const headings = ["Tenant", "Weight", "Share", "Uses", "Guaranteed", "Maximum", "Waiting"];
-  byId("tenants").replaceChildren(table(headings, rows, "No namespace runs or waits for anything."));
-}
-
 function drawDecisions({ decisions, role }) {
   const rows = decisions.map((each) =>
     [clock(each.time), nameButton(each.request), element("span", each.outcome, each.outcome), each.message]);
-  const none = role === "standby" ? "Only the leader has decisions and a queue." : "None yet.";
+  const none = role === "standby" ? "Only the leader has decisions." : "None yet.";
   byId("decisions").replaceChildren(table(["Time", "Request", "Outcome", "Where, or why not"], rows, none));
 }
 
@@ -124,8 +95,8 @@ async function refresh() {
   Object.assign(byId("trouble"), { textContent: state.trouble, hidden: !state.trouble });
   if (state.survey) {
     drawFigures(state);
-    drawQueue(state.survey);
-    drawTenants(state.survey);
+    drawReserved(state.survey);
+    drawTenants(state.survey, state.tenantCount);
     drawCluster();
   }
   drawPrices(state.prices);
@@ -133,15 +104,31 @@ async function refresh() {
   drawPlan(state.plan);
 }
 
-async function poll() {
-  // Rows must not change under the keyboard's focus.
-  const isInUse = document.activeElement.matches("button.name:focus-visible");
-  if (!isPaused && !isInUse && (!document.hidden || !state)) {
-    await refresh().catch(() => showRole("unreachable: showing the last state", "bad"));
+async function refreshQueue() {
+  const namespace = tenant;
+  try {
+    const listing = await fetchJson(`api/queue?${new URLSearchParams({ namespace })}`, QUEUE_TIMEOUT);
+    if (namespace === tenant) drawQueue(listing, tenant);
+  } catch {
+    byId("queues").textContent = "no answer: showing the last queue";
   }
-  setTimeout(poll, POLL_MS);
 }
 
+// The queue has a loop of its own, so that a long one holds up nothing else.
+async function poll(renew, isFirst = true) {
+  // Rows must not change under the keyboard's focus.
+  const isInUse = document.activeElement.matches("button.name:focus-visible");
+  if (isFirst || !(isPaused || isInUse || document.hidden)) await renew();
+  setTimeout(poll, POLL_MS, renew, false);
+}
+
+addEventListener("click", ({ target: { dataset } }) => {
+  if (dataset.request) explain(dataset.request);
+  if (dataset.tenant === undefined) return;
+  tenant = dataset.tenant;
+  refreshQueue();
+  byId("waiting").scrollIntoView({ block: "nearest" });
+});
 byId("ask").addEventListener("submit", (event) => {
   event.preventDefault();
   explain(byId("name").value.trim());
@@ -154,4 +141,5 @@ byId("close").addEventListener("click", closeExplanation);
 byId("resource").addEventListener("change", drawCluster);
 addEventListener("keydown", ({ key }) => key === "Escape" && closeExplanation());
 addEventListener("resize", drawCluster);
-poll();
+poll(() => refresh().catch(() => showRole("unreachable: showing the last state", "bad")));
+poll(refreshQueue);
