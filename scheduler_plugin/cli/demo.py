@@ -17,9 +17,11 @@ def demo(
     ] = None,
 ) -> None:
     """Schedule a day of made-up jobs on a small embedded cluster. Needs nothing else."""
+    from scheduler_plugin.simulation.example import with_tenants
+
     if port is not None and not serve:
         raise BadInput("--port goes with --serve")
-    settings = settings_from(None, policy=policy, seed=seed, status={"port": port})
+    settings = with_tenants(settings_from(None, policy=policy, seed=seed, status={"port": port}))
     if serve:
         from scheduler_plugin.cli.demo_page import serve_demo
 

@@ -21,7 +21,9 @@ from scheduler_plugin.simulation.example import workload_to_watch
 from scheduler_plugin.simulation.replay import Replay
 
 _SPEED = 120
-_HEAD_START = 5 * 3600.0  # is not waited for, so that the page opens on a busy cluster
+# So much is not waited for, so that the page opens on a busy cluster, and if it can with room reserved for a gang.
+_LEAST_HEAD_START, _MOST_HEAD_START = 5 * 3600.0, 24 * 3600.0
+_LONG_WAIT = 3600.0
 _PRICE_INTERVAL = 120.0  # virtual seconds
 _PLAN_INTERVAL = 10.0
 
@@ -35,8 +37,13 @@ class _Show:
         self._plan: dict[str, Any] | None = None
         self.view = StatusView(self._replay.engine, recorder, lambda: "demo", lambda: self._plan)
         self._sample_prices()
-        while self._replay.now < _HEAD_START and next(self._decisions, None):
+        while not self._is_worth_showing() and next(self._decisions, None):
             pass
+
+    def _is_worth_showing(self) -> bool:
+        now, claims = self._replay.now, self._replay.engine.reservations.claimed.values()
+        has_gang = sum(each.ready_at > now + _LONG_WAIT for each in claims) > 1
+        return now >= (_LEAST_HEAD_START if has_gang else _MOST_HEAD_START)
 
     async def play(self) -> None:
         planning = asyncio.create_task(self._keep_planning())
