@@ -6,12 +6,16 @@ WORKERS ?= auto
 # A file stays on one worker, with the servers and runs that its tests share.
 PYTEST = PATH="$(abspath $(BIN)):$$PATH" pytest -n $(WORKERS) --dist loadfile --no-loadscope-reorder $(PYTEST_FLAGS)
 
-.PHONY: install demo rig test test-unit test-containers lint generated
+.PHONY: install demo sandbox rig test test-unit test-containers lint generated
 
 install: $(VENV)/.installed
 
 demo: $(VENV)/.installed
 	$(BIN)/coupled-scheduler demo
+
+# Real Kafka, a real control plane and the scheduler, on loopback, until Ctrl-C. See docs/tutorial.md.
+sandbox: $(VENV)/.developing
+	@exec $(BIN)/python -m sandbox
 
 # Real Kafka, Kubernetes, kubemark, the CSI provisioner, Helm, JobSet and KubeRay. The first build takes about 15 minutes, and is kept in ~/.cache.
 rig:
@@ -42,9 +46,11 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
-	$(PIP) --editable .
-	touch $@
+	@echo 'Installing into $(VENV), which takes a minute or two'
+	@$(PIP) --editable .
+	@touch $@
 
 $(VENV)/.developing: pyproject.toml constraints.txt | $(BIN)/pip
-	$(PIP) --editable '.[dev]'
-	touch $@ $(VENV)/.installed
+	@echo 'Installing the test tools into $(VENV), which takes a minute or two'
+	@$(PIP) --editable '.[dev]'
+	@touch $@ $(VENV)/.installed

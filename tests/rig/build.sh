@@ -2,7 +2,7 @@
 # Builds the servers that the integration tests run, once, into a cache outside the checkout.
 #   build.sh [kafka] [kubernetes] [kubemark] [csi] [helm] [jobset] [kuberay]   (all by default)
 #   build.sh where                                                             prints the cache directories as JSON
-# Needs Maven with Java 17 or later for Kafka, and Go for the rest.
+# Needs Maven with Java 17 or later for Kafka, and Go for the rest. With RIG_VERBOSE set, Go lists each package that it compiles.
 set -euo pipefail
 
 KUBERNETES=1.37.2
@@ -42,7 +42,8 @@ kubernetes_module() {
 compile() {
   local name=$1 package=$2 minor=${KUBERNETES#1.} version=k8s.io/component-base/version
   local flags="-s -w -X $version.gitVersion=v$KUBERNETES -X $version.gitMajor=1 -X $version.gitMinor=${minor%.*}"
-  go build -trimpath -ldflags "$flags" -o "out/$name" "$package"
+  echo "rig: compiling $name" >&2
+  go build ${RIG_VERBOSE:+-v} -trimpath -ldflags "$flags" -o "out/$name" "$package"
 }
 
 build_kubernetes() {
@@ -136,7 +137,7 @@ POM
 }
 
 ensure() {
-  local part=$1 target=$2 tool=$3 work
+  local part=$1 target=$2 tool=$3
   [ -d "$target" ] && return
   if ! command -v "$tool" > /dev/null; then
     echo "rig: cannot build $part without $tool; the tests that need it will be skipped" >&2
@@ -145,6 +146,7 @@ ensure() {
   echo "rig: building $part into $target (once)" >&2
   mkdir -p "$(dirname "$target")"
   work=$(mktemp -d "$target.XXXXXX")
+  trap 'rm -rf "$work"' EXIT
   (cd "$work" && export CGO_ENABLED=0 && "build_$part")
   # The directory appears whole or not at all, so an interrupted build is never taken for a finished one.
   mv "$work/out" "$target"

@@ -1,0 +1,8 @@
+# The sandbox's scheduler. Changes apply from its next start; see docs/configuration.md.
+permissions:
+  namespaces: [default, speech, vision]
+queue: {order: fair}
+maxWait: 2h
+tenants:
+  speech: {weight: 1}
+  vision: {weight: 2}
