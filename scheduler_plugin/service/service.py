@@ -1,7 +1,6 @@
 """The long-running scheduler: sync, win the Lease, decide until told to stop, drain."""
 
 import asyncio
-import gc
 import signal
 import time
 from collections.abc import Callable, Coroutine
@@ -16,6 +15,7 @@ from scheduler_plugin.engine.engine import Engine
 from scheduler_plugin.kube import Api, Lease, NotLeader
 from scheduler_plugin.model.pod import Pod
 from scheduler_plugin.queueing.workload import State
+from scheduler_plugin.service import memory
 from scheduler_plugin.service.executor import Executor
 from scheduler_plugin.service.group_status import GroupStatus
 from scheduler_plugin.service.journal import Journal
@@ -112,6 +112,7 @@ class Service:
 
     async def run(self) -> None:
         self.settings.partitions_of(self.settings.pool)  # Raises for a pool that is not listed.
+        self.spawn(memory.return_free_memory())
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, self._stop)
         groups = GroupStatus(self.api, self.engine, lambda: self.may_change_cluster)
@@ -153,10 +154,7 @@ class Service:
         while kafka.is_on_its_way and not kafka.takeover.is_warm:
             await asyncio.sleep(0.02)
         await self.mirror.wait_synced()
-        # What is loaded now lives long, and need not be searched for cycles again and again.
-        gc.collect()
-        gc.freeze()
-        gc.set_threshold(20_000, 5, 2)
+        memory.settle_collector()
         self.is_synced = True
         log.info("synced", nodes=int(self.engine.cluster.nodes.ours.sum()), pods=len(self.engine.cluster.pods))
         if not self._rehearse:
