@@ -29,8 +29,9 @@ def check_tools():
 def build(supervisor, directory, environment):
     log, environment = directory / "build.log", environment | {"RIG_VERBOSE": "1"}
     for part, target in _unbuilt().items():
-        about = "This takes about 12 minutes, and goes on from there if you stop it." if part == "kubernetes" else ""
-        say(f"Building {part.title()} into {target}, once. {about}".rstrip())
+        say(f"Building {part.title()} into {target}, once")
+        if part == "kubernetes":
+            say("That takes about 12 minutes. If you stop it, Go keeps what it has compiled.")
         with log.open("wb") as output:
             progress = _Progress(log)
             status = supervisor.run([_SCRIPT, part], progress.show, env=environment, stdout=output, stderr=output)

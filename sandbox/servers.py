@@ -7,10 +7,10 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import yaml
-
 from sandbox.kubelet import SleepingKubelet
 from sandbox.supervisor import say
+from scheduler_plugin.model.errors import BadInput
+from scheduler_plugin.model.files import read_files
 from tests.rig.client import HttpError
 from tests.rig.control_plane import ControlPlane
 from tests.rig.kafka import Broker
@@ -40,13 +40,15 @@ docs/tutorial.md goes on from here. Ctrl-C stops it all and removes .sandbox/.""
 
 def start():
     """Returns the processes by name."""
+    objects = list(read_files([_HERE / "cluster.yaml"]))
     # Kafka's properties cannot hold every path, so its own are relative.
     broker, plane, page = Broker("."), ControlPlane(Path.cwd()), free_port()
     say("Starting Kafka and Kubernetes")
     kafka_started = ThreadPoolExecutor(1).submit(broker.start)
     plane.start().start_scheduler()
     Path("kubeconfig").symlink_to(plane.kubeconfig)
-    _fill(plane)
+    for found in objects:
+        _create(plane, found)
     stand_ins = {"the kubelets' stand-in": SleepingKubelet, "the provisioner's stand-in": Provisioner}
     processes = {name: each.process(plane).start() for name, each in stand_ins.items()}
     kafka_started.result()
@@ -67,12 +69,17 @@ def start():
     return {"Kafka": broker.process, **plane.processes, **processes, "the scheduler": scheduler}
 
 
-def _fill(plane):
-    for manifest in yaml.safe_load_all((_HERE / "cluster.yaml").read_text()):
-        if manifest["kind"] == "Namespace":
-            plane.create_namespace(manifest["metadata"]["name"])
+def _create(plane, found):
+    try:
+        if found.document["kind"] == "Namespace":
+            metadata = found.document["metadata"]
+            plane.create_namespace(metadata["name"], metadata.get("labels"))
         else:
-            plane.client.create(manifest)
+            plane.client.create(found.document)
+    except KeyError as error:
+        raise BadInput(f"{found.place}: it has no {error}") from None
+    except HttpError as error:
+        raise BadInput(f"{found.place}: the API server refused it with {error}") from None
 
 
 def _write_env(environment):
@@ -92,7 +99,7 @@ def main():
         while not (ended := [name for name, each in processes.items() if not each.running]):
             time.sleep(0.5)
         say(f"error: {ended[0]} has ended, and so does the sandbox. The end of its log:\n{processes[ended[0]].tail()}")
-    except (RuntimeError, OSError, HttpError, yaml.YAMLError) as error:
+    except (BadInput, RuntimeError, OSError, HttpError) as error:
         say(f"error: the sandbox did not start: {error}")
     os._exit(1)  # without waiting for a server that is still starting
 
