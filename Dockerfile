@@ -10,13 +10,13 @@ ENV PATH=/opt/coupled-scheduler/bin:/usr/local/bin:/usr/bin:/bin \
 
 FROM runtime AS build
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_CONSTRAINT=/source/constraints.txt
-# Optional dependencies, by the names of their extras: msk.
+# More optional dependencies than `devices`, by the names of their extras: msk.
 ARG EXTRAS=""
 WORKDIR /source
 # The dependencies have a layer of their own, which outlives changes to the code.
 COPY pyproject.toml constraints.txt ./
 RUN python3 -m venv /opt/coupled-scheduler \
- && python3 -c 'import sys, tomllib; p = tomllib.load(open("pyproject.toml", "rb"))["project"]; print(*sum((p["optional-dependencies"][e] for e in sys.argv[1:]), p["dependencies"]), sep="\n")' ${EXTRAS} > required.txt \
+ && python3 -c 'import sys, tomllib; p = tomllib.load(open("pyproject.toml", "rb"))["project"]; print(*sum((p["optional-dependencies"][e] for e in sys.argv[1:]), p["dependencies"]), sep="\n")' devices ${EXTRAS} > required.txt \
  && pip install --quiet --only-binary :all: --requirement required.txt
 COPY README.md LICENSE ./
 COPY scheduler_plugin scheduler_plugin

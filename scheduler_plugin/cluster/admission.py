@@ -7,6 +7,8 @@ from msgspec.structs import replace
 from scheduler_plugin.cluster.refusal import Refusal
 from scheduler_plugin.cluster.state import Cluster
 from scheduler_plugin.model.context import PriorityClass
+from scheduler_plugin.model.devices.claims import MOST_DEVICES, DeviceSpec
+from scheduler_plugin.model.devices.slices import CLASS_PREFIX
 from scheduler_plugin.model.pod import Pod
 from scheduler_plugin.model.quantity import show_amount
 from scheduler_plugin.model.resources import with_overhead
@@ -19,7 +21,7 @@ _BUILT_IN = {
 
 
 def as_admitted(cluster: Cluster, pod: Pod) -> Pod | Refusal:
-    """The pod with its priority and runtime classes applied."""
+    """The pod with its priority and runtime classes applied, and its devices among its requests."""
     if pod.runtime_class:
         runtime = cluster.runtime_classes.get(pod.runtime_class)
         if runtime is None:
@@ -38,6 +40,7 @@ def as_admitted(cluster: Cluster, pod: Pod) -> Pod | Refusal:
     else:
         defaults = [each for each in cluster.priority_classes.values() if each.is_default]
         found = min(defaults, key=lambda each: each.value) if defaults else None
+    pod = cluster.devices.charged(pod) if pod.devices else pod
     return replace(pod, priority=found.value, may_preempt=found.may_preempt) if found else pod
 
 
@@ -49,6 +52,27 @@ def quota_use(cluster: Cluster, pod: Pod) -> Counter[str]:
             size = volume.template.size
             use.update({"storage": size, scope + "requests.storage": size})
             use.update({"persistentvolumeclaims": 1, scope + "persistentvolumeclaims": 1})
+    if pod.devices:
+        use.subtract(dict(pod.devices.charge))
+        for each in pod.devices.claims:
+            if template := cluster.devices.claims.templates.get(f"{pod.namespace}/{each.template}"):
+                use.update(_of_claim(cluster, template.spec))
+    return use
+
+
+def _of_claim(cluster: Cluster, spec: DeviceSpec) -> Counter[str]:
+    """A quota counts the most that each request could take of each class, under each of the class's names."""
+    by_class: Counter[str] = Counter()
+    for request in spec.requests:
+        most: Counter[str] = Counter()
+        for each in request:
+            most |= Counter({each.wanted.device_class: each.count or MOST_DEVICES})
+        by_class.update(most)
+    use = Counter({"resourceclaims.resource.k8s.io": 1})
+    for name, count in by_class.items():
+        use.update({f"{name}.deviceclass.resource.k8s.io/devices": count, CLASS_PREFIX + name: count})
+        if (known := cluster.devices.classes.get(name)) and known.extended_resource:
+            use[known.extended_resource] += count
     return use
 
 

@@ -37,5 +37,10 @@ class ClusterSettings(TenantSettings):
         return scheduler == self.scheduler_name or scheduler in self.extra_scheduler_names
 
     @property
+    def requests_may_administer(self) -> bool:
+        """Whether a request from the topic may use a claim with admin access."""
+        return True
+
+    @property
     def levels(self) -> tuple[str, ...]:
         return (self.zone_label, self.rack_label) if self.topology_levels is None else self.topology_levels

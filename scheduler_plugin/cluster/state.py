@@ -1,10 +1,12 @@
 """Everything known about the cluster, kept in step with its objects."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
+from scheduler_plugin.cluster.devices.state import Devices
 from scheduler_plugin.cluster.ledger import Holding, Ledger, OnSide
 from scheduler_plugin.cluster.nodes import Nodes
 from scheduler_plugin.cluster.pod_index import PodIndex
@@ -16,6 +18,8 @@ from scheduler_plugin.cluster.tables import put, put_in_group
 from scheduler_plugin.cluster.tenants import Tenants
 from scheduler_plugin.model.context import DisruptionBudget, Namespace, PriorityClass, Quota, RuntimeClass
 from scheduler_plugin.model.csi import Attachment, Capacity, Driver, NodeDrivers
+from scheduler_plugin.model.devices.claims import ClaimTemplate, DeviceClaim
+from scheduler_plugin.model.devices.slices import DeviceClass, DeviceSlice, TaintRule, Unlisted
 from scheduler_plugin.model.job import Job
 from scheduler_plugin.model.kinds import GANG_RECORDS, Record, identity
 from scheduler_plugin.model.node import Node
@@ -35,8 +39,10 @@ class Cluster:
         self.pools = Pools(nodes)
         self.claims = Claims(self.pools)
         self.pod_index = PodIndex(self.ledger)
-        self.tenants = Tenants(settings, nodes, self.ledger)
         self.pods: dict[str, Pod] = {}  # by UID
+        self.devices = devices = Devices(nodes, self.pods, self.is_ours)
+        self.recharged: dict[str, None] = {}  # pending pods whose requests changed with their devices, until read
+        self.tenants = Tenants(settings, nodes, self.ledger, devices.counted_again)
         self.created_for: dict[str, dict[str, Pod]] = {}  # by request: the pods that came of it
         self.in_group: dict[str, dict[str, Pod]] = {}  # our pods, by the key of their native or Volcano PodGroup
         self.nominated: dict[str, Pod] = {}
@@ -60,6 +66,12 @@ class Cluster:
             Driver: (self.pools.drivers, None),
             NodeDrivers: (self.pools.node_drivers, None),
             Namespace: (self.pod_index.namespaces, self.pod_index.set_namespace),
+            DeviceClass: (devices.classes, lambda key, record, _: devices.set_class(key, record)),
+            DeviceSlice: (devices.slices, lambda key, record, _: devices.set_slice(key, record)),
+            TaintRule: (devices.rules, lambda key, record, _: devices.set_rule(key, record)),
+            Unlisted: (devices.unlisted, lambda key, record, _: devices.set_unlisted(key, record)),
+            ClaimTemplate: (devices.claims.templates, lambda key, record, _: devices.set_template(key, record)),
+            DeviceClaim: (devices.claims.claims, self._set_device_claim),
             Job: (self.jobs, None),
             PriorityClass: (self.priority_classes, None),
             RuntimeClass: (self.runtime_classes, None),
@@ -111,6 +123,11 @@ class Cluster:
             value = self.list_price(pod) * priority_factor(pod.priority or 0)
         return self.tenants.capped(pod.namespace, value)
 
+    def advertised(self, row: int, resource: str) -> int:
+        """What the node itself says that it has, without the devices that it can reach."""
+        node = self._node_records.get(self.nodes.names[row])
+        return node.allocatable.get(resource, 0) if node else 0
+
     def is_ours(self, pod: Pod) -> bool:
         return self.settings.answers_to(pod.scheduler) and pod.pool == self.settings.pool
 
@@ -130,14 +147,32 @@ class Cluster:
             put(table, key, record)
         if kind in (StorageClass, Driver, NodeDrivers):
             self.pools.outdate()
-        if kind not in (Pod, Job, DisruptionBudget) and kind not in GANG_RECORDS:
+        if kind not in (Pod, Job, DisruptionBudget, DeviceClaim) and kind not in GANG_RECORDS:
             self.openings += 1
+        if self.devices.outdated_pods or self.devices.outdated_nodes:
+            self._follow_devices(now)
 
-    def _set_node(self, name: str, node: Node | None, _: float) -> None:
+    def _follow_devices(self, now: float) -> None:
+        devices = self.devices
+        for name in devices.outdated_nodes & self._node_records.keys():
+            self._set_node(name, self._node_records[name], now, only_if_changed=True)
+        devices.outdated_nodes.clear()
+        while devices.outdated_pods:
+            pod = self.pods.get(devices.outdated_pods.popitem()[0])
+            if pod and devices.charged(pod) is not pod:
+                self._set_pod(pod.uid, pod, now)
+                if not pod.node:
+                    self.recharged[pod.uid] = None
+
+    def _set_device_claim(self, key: str, claim: DeviceClaim | None, _: float) -> None:
+        self.openings += self.devices.set_claim(key, claim)
+
+    def _set_node(self, name: str, node: Node | None, _: float, only_if_changed: bool = False) -> None:
         put(self._node_records, name, node)
-        if node and self.settings.prices and not node.declares_cost:
-            cost = list_price(node.allocatable.items(), node.storage_capacity, self.settings.prices)
-            node = replace(node, hourly_cost=cost)
+        if node and (self.devices.room or self.settings.prices):
+            node = self._with_devices(node)
+        if only_if_changed and self.nodes.records[self.nodes.rows[name]] == node:
+            return
         # Its pods may have been seen before it, and it may be changing pools.
         holdings = list(self.ledger.on_node.get(self.nodes.rows.get(name, -1), {}).values())
         for holding in holdings:
@@ -145,6 +180,15 @@ class Cluster:
         self.ledger.set_node(name, node)
         for holding in holdings:
             self.tenants.count(holding, 1)
+
+    def _with_devices(self, node: Node) -> Node:
+        """It has the devices that it can reach, and costs what those do that are its own."""
+        own, prices = Counter(node.allocatable), self.settings.prices
+        if not node.declares_cost:
+            amounts = own + self.devices.room.get(node.name, Counter())
+            node = replace(node, hourly_cost=list_price(amounts.items(), node.storage_capacity, prices))
+        own.update(+self.devices.room_of(node))
+        return replace(node, allocatable=dict(own))
 
     def _set_claim(self, key: str, claim: Claim | None, now: float) -> None:
         self.claims.set_claim(key, claim, now)
@@ -158,7 +202,10 @@ class Cluster:
                 self.attachments.touch_volume(each)
 
     def _set_pod(self, uid: str, pod: Pod | None, now: float) -> None:
-        old = put(self.pods, uid, pod)
+        old = self.pods.get(uid)
+        if (pod and pod.devices) or (old and old.devices):
+            pod = self.devices.set_pod(old, pod, uid)
+        put(self.pods, uid, pod)
         if old and old.source:
             put_in_group(self.created_for, old.request_name, uid, None)
         if pod and pod.source:

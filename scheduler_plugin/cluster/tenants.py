@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from typing import NamedTuple
 
 from scheduler_plugin.cluster.ledger import Demand, Holding, Ledger
@@ -24,7 +25,10 @@ class Limits(NamedTuple):
 
 
 class Tenants:
-    def __init__(self, settings: ClusterSettings, nodes: Nodes, ledger: Ledger) -> None:
+    def __init__(
+        self, settings: ClusterSettings, nodes: Nodes, ledger: Ledger, surplus: Callable[[], Counter[str]]
+    ) -> None:
+        self._surplus = surplus  # by resource: what is in the sum of the nodes' capacities more than once
         self._settings, self._nodes, self._ledger = settings, nodes, ledger
         self._use: dict[str, Counter[int]] = {}
         # A start holds and releases its room several times, so changes are summed before they are applied.
@@ -190,10 +194,12 @@ class Tenants:
 
     def _sum(self, key: str, nodes: Mask) -> list[float]:
         capacity = self._ledger.capacity
-        totals: list[float] = self._nodes.derived(
-            (key, len(capacity)), lambda: (capacity @ nodes.astype(float)).tolist()
-        )
-        return totals
+
+        def add_up() -> list[float]:
+            surplus, sums = self._surplus(), (capacity @ nodes.astype(float)).tolist()
+            return [max(sums[column] - surplus[name], 0.0) for name, column in self._ledger.columns.items()]
+
+        return self._nodes.derived((key, len(capacity)), add_up)
 
 
 def _is_well(node: Node) -> bool:

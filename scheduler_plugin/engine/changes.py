@@ -46,6 +46,7 @@ class Changes:
 
     def catch_up(self) -> None:
         """Take in what is there already. A success counts only beside members that run, so those come first."""
+        self._cluster.recharged.clear()
         for job in self._cluster.jobs.values():
             self._cleanup.follow(job.uid, job)
         for pod in sorted(self._cluster.pods.values(), key=lambda pod: (pod.finished, pod.started)):
@@ -72,6 +73,9 @@ class Changes:
         else:
             cluster.set(kind, key, record, now)
             self._tracker.claims_changed(self._preparation.changed(kind, key, record))
+        while cluster.recharged:
+            if pod := cluster.pods.get(cluster.recharged.popitem()[0]):
+                self._tracker.pod_changed(pod.uid, pod)
 
     def _set_pod(self, uid: str, record: Record | None, now: float) -> None:
         cluster = self._cluster

@@ -13,6 +13,7 @@ from scheduler_plugin.engine.preemption.preemption import Preemption
 from scheduler_plugin.engine.signals import PLACED, Refused, Signals
 from scheduler_plugin.engine.workloads import Workloads
 from scheduler_plugin.placement import refusals
+from scheduler_plugin.placement.options import pod_key
 from scheduler_plugin.placement.reservations import Reservations
 from scheduler_plugin.queueing.order import Order
 from scheduler_plugin.queueing.queue import Queue
@@ -130,10 +131,10 @@ class Cycle:
         hopeless: dict[Hashable, Refusal] = {}
         for workload in workloads[first:]:
             pod = workload.sample
-            shape = pod.namespace, pod.requests, pod.rules, pod.volumes, tuple(pod.labels.items()), pod.terms
+            shape = pod_key(self._cluster, pod), tuple(pod.labels.items()), pod.terms
             refusal = hopeless.get(shape) or placing.each(workload.members, viewer, is_retry=True)[0]
             answers[workload] = refusal
-            if refusal and _lacks_room(refusal) and not (pod.uid and pod.volumes):
+            if refusal and _lacks_room(refusal):
                 hopeless[shape] = refusal
 
     def _widen(self, workload: Workload) -> None:

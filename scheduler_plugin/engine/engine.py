@@ -225,6 +225,9 @@ class Engine:
             events.PreparationFailed: lambda event: tracker.claims_changed(
                 self._preparation.failed(event.subject), event.message
             ),
+            events.ClaimWritten: lambda event: tracker.claims_changed(
+                self._preparation.written(event.outcome, self.timers.now), event.outcome.failure
+            ),
             events.PodBound: lambda event: tracker.bound(event.uid),
             events.BindFailed: self._bind_failed,
             events.Deleted: self._deleted,

@@ -13,6 +13,7 @@ from scheduler_plugin.model.permissions import Permissions
 from scheduler_plugin.model.pod import Pod
 from scheduler_plugin.model.request import Original, Request
 from scheduler_plugin.model.source import Source
+from scheduler_plugin.placement.writes import WriteOutcome
 from scheduler_plugin.planners.rebalance_plan import Plan
 
 # Given a name and its pool, or None for a cancel, passes the record on and says whether it could.
@@ -187,6 +188,11 @@ class DryRunAnswered(Event):
 class PreparationFailed(Event):
     subject: str  # the key of the claim or volume
     message: str
+
+
+@dataclass(slots=True)
+class ClaimWritten(Event):
+    outcome: WriteOutcome
 
 
 @dataclass(slots=True)

@@ -4,11 +4,10 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
-from msgspec.structs import replace
-
 from scheduler_plugin.cluster.state import Cluster
 from scheduler_plugin.engine import decisions
 from scheduler_plugin.engine.actions import DryRun, Evict, Outbox, Publish
+from scheduler_plugin.engine.workloads import admitted_like
 from scheduler_plugin.model.pod import Pod
 from scheduler_plugin.model.request import Request
 from scheduler_plugin.placement.reservations import Rank, Reason, Reservation, Reservations
@@ -111,9 +110,7 @@ class Evictions:
         elif self.is_wanted(eviction) and not pod_set.uid:
             # The next search goes by this too.
             for member in pod_set.members:
-                member.pod = replace(
-                    member.pod, requests=admitted.requests, rules=admitted.rules, priority=admitted.priority
-                )
+                member.pod = self._cluster.devices.charged(admitted_like(member.pod, admitted))
         if eviction.dry_runs:
             return
         if eviction.is_admitted and self.is_wanted(eviction) and watched.confirm():

@@ -82,6 +82,8 @@ class Gathering:
                 return False
             pod_set.template, pod_set.is_admitted, workload.priority = admitted, True, admitted.priority or 0
             self._workloads.renew_members(pod_set)
+        elif pod_set.template.devices and not (pod_set.uid or pod_set.template.uid):
+            self._charge_again(pod_set)
         pod = pod_set.sample
         is_held_back = pod.gated or (bool(pod_set.request and pod.uid) and not cluster.is_ours(pod))
         if pod_set.is_job and (is_held_back or not pod_set.members):
@@ -99,6 +101,12 @@ class Gathering:
         else:
             return True
         return False
+
+    def _charge_again(self, pod_set: PodSet) -> None:
+        """The templates of its device claims may have come or changed."""
+        if (charged := self._cluster.devices.charged(pod_set.template)) is not pod_set.template:
+            pod_set.template = charged
+            self._workloads.renew_members(pod_set)
 
     def _is_premature(self, pod_set: PodSet) -> bool:
         """A pod must not start ahead of the request that it came of, nor for a Job that was withdrawn or is stopped."""

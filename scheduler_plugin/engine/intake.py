@@ -6,6 +6,7 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from scheduler_plugin.cluster.admission import as_admitted
+from scheduler_plugin.cluster.devices.permission import not_permitted
 from scheduler_plugin.cluster.refusal import Refusal
 from scheduler_plugin.cluster.state import Cluster
 from scheduler_plugin.engine import decisions
@@ -176,5 +177,9 @@ class Intake:
         if self._recovery.is_taken(request):
             error = BadInput("metadata.name: the cluster already has another object of this name", "NameInUse")
             self.refuse(request.name, request.source, error, request.original)
-        elif not self._recovery.resume(pod_set, request, lambda: self.submit(request, expires)):
+        elif self._recovery.resume(pod_set, request, lambda: self.submit(request, expires)):
+            return
+        elif request.pod.devices and (refusal := not_permitted(self._cluster, request.pod)):
+            self.refuse(request.name, request.source, BadInput(refusal.message, refusal.reason), request.original)
+        else:
             self._lifecycle.fire(self._workloads.open(pod_set), PROGRESS)

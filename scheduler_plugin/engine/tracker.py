@@ -183,6 +183,8 @@ class Tracker:
     def _edited(self, member: Member, pod: Pod) -> None:
         pod_set, member.pod = member.pod_set, pod
         if pod_set.workload.state is not State.WAITING:
+            if pod.devices:
+                self.claims_changed([pod.uid])  # Its status may name a claim now.
             return
         if pod_set.request is None and (pod.terms != pod_set.template.terms or pod.pool != pod_set.template.pool):
             self.single_out(pod_set, _DELETED)

@@ -18,6 +18,13 @@ from scheduler_plugin.queueing.workload import Member, PodSet, State, Workload
 _LATE_EVENTS = 600.0
 
 
+def admitted_like(template: Pod, stored: Pod) -> Pod:
+    """With what admission made of one such pod."""
+    return replace(
+        template, requests=stored.requests, rules=stored.rules, priority=stored.priority, devices=stored.devices
+    )
+
+
 class Workloads:
     def __init__(
         self,
@@ -119,7 +126,7 @@ class Workloads:
         """The next member's pod exists now. What admission made of it holds for any further attempt."""
         member = self.members[pod.uid] = pod_set.unmatched.pop()
         member.pod = pod
-        pod_set.template = replace(pod_set.template, requests=pod.requests, rules=pod.rules, priority=pod.priority)
+        pod_set.template = admitted_like(pod_set.template, pod)
         if len(pod_set.workload.pod_sets) == 1:
             pod_set.workload.priority = pod.priority or 0
         return member
@@ -135,6 +142,13 @@ class Workloads:
         """Release its place. `is_used` says that its pod is there, and holds the room itself."""
         self._reservations.release(member.key, is_used=is_used)
         self._preparation.stop(member.pod.uid)
+
+    def undo_writes(self, workload: Workload) -> None:
+        """It waits, so its pods keep no device that they were given for a start, by this process or an earlier one."""
+        for pod_set in workload.pod_sets:
+            for member in pod_set.members:
+                if member.pod.devices:
+                    self._preparation.undo(member.pod)
 
     def drop(self, member: Member) -> None:
         self.give_back(member)

@@ -9,13 +9,13 @@ from typing import Any
 
 from scheduler_plugin.model.documents import Document, decode_text, documents
 from scheduler_plugin.model.errors import BadInput, quoted
-from scheduler_plugin.model.kinds import GANG_KINDS, KINDS, Kind
+from scheduler_plugin.model.kinds import GANG_KINDS, NAMED_KINDS, Kind
 from scheduler_plugin.model.request import API_VERSIONS
 
 LARGEST_FILE = 2**31
 SUFFIXES = (".yaml", ".yml", ".json", ".jsonl", ".ndjson")
 _GANG_KINDS = {(kind.group, kind.name): kind for kind in GANG_KINDS.values()}
-_SPELLINGS = {name.lower(): name for name in KINDS}
+_SPELLINGS = {name.lower(): name for name in NAMED_KINDS}
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,14 +26,15 @@ class Found:
     @property
     def kind(self) -> Kind | None:
         """Its kind, if it is one that scheduling reads. Other API groups have their own Jobs and Nodes."""
-        kind = KINDS.get(self.document["kind"])
+        kind = NAMED_KINDS.get(self.document["kind"])
         group = str(self.document.get("apiVersion", kind.api_version if kind else "")).rpartition("/")[0]
         return kind if kind and group == kind.group else _GANG_KINDS.get((group, self.document["kind"]))
 
     @property
     def kind_name(self) -> str:
         name: str = self.document["kind"][:63]
-        return f"{name} of {str(self.document.get('apiVersion'))[:63]}" if name in KINDS and not self.kind else name
+        is_foreign = name in NAMED_KINDS and not self.kind
+        return f"{name} of {str(self.document.get('apiVersion'))[:63]}" if is_foreign else name
 
     @property
     def is_request(self) -> bool:

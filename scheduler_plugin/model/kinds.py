@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from scheduler_plugin.model import context, csi, storage
+from scheduler_plugin.model.devices import claims, slices
 from scheduler_plugin.model.job import Job, read_job
 from scheduler_plugin.model.node import Node, read_node
 from scheduler_plugin.model.pod import Pod, read_pod
@@ -35,6 +36,12 @@ Record = (
     | ray.RayCluster
     | mpi.MpiJob
     | Dialect
+    | slices.DeviceClass
+    | slices.DeviceSlice
+    | slices.TaintRule
+    | slices.Unlisted
+    | claims.DeviceClaim
+    | claims.ClaimTemplate
 )
 
 
@@ -122,6 +129,20 @@ GANG_KINDS = {
     )
 }
 GANG_RECORDS = frozenset[type[Record]]({Dialect, *(kind.record for kind in GANG_KINDS.values())})
+
+# Dynamic resource allocation. The cluster may lack these too, or the account the right to read them.
+DEVICE_KINDS = {
+    name: Kind(name, claims.API_VERSION, plural, record, read)
+    for name, plural, record, read in (
+        ("DeviceClass", "deviceclasses", slices.DeviceClass, slices.read_class),
+        ("DeviceTaintRule", "devicetaintrules", slices.TaintRule, slices.read_taint_rule),
+        ("ResourceSlice", "resourceslices", slices.DeviceSlice, slices.read_slice),
+        ("ResourceClaimTemplate", "resourceclaimtemplates", claims.ClaimTemplate, claims.read_template),
+        ("ResourceClaim", "resourceclaims", claims.DeviceClaim, claims.read_claim),
+    )
+}
+# All but the kinds of gang, whose names are not unique. A cluster is built fastest in this order.
+NAMED_KINDS = DEVICE_KINDS | KINDS
 
 
 def identity(record: Record) -> str:

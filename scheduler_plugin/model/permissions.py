@@ -19,6 +19,7 @@ class Permissions(Config):
     host_namespaces: bool = False
     host_paths: bool = False
     system_priority_classes: bool = False
+    admin_access: bool = False  # to devices. It is asked for in a claim, so the engine checks it.
 
     def check(self, namespace: str, pod: Document, place: str) -> None:
         """Raise BadInput unless the pod, or pod template at `place`, is permitted."""

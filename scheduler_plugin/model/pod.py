@@ -7,6 +7,7 @@ import msgspec
 from msgspec.structs import replace
 
 from scheduler_plugin.model import keys, sizes
+from scheduler_plugin.model.devices.uses import ClaimUse, DeviceUses, read_uses
 from scheduler_plugin.model.errors import BadInput
 from scheduler_plugin.model.marks import read_marks
 from scheduler_plugin.model.pod_wire import Affinity, PodSpec, WirePod
@@ -38,6 +39,7 @@ class Pod(msgspec.Struct, frozen=True, gc=False, kw_only=True):
     requests: Requests
     rules: Rules
     volumes: tuple[VolumeUse, ...] = ()
+    devices: DeviceUses | None = None
     terms: Terms = DEFAULT_TERMS
     bad_terms: str = ""  # why the annotations could not be read
     scheduler: str = ""
@@ -93,6 +95,10 @@ class Pod(msgspec.Struct, frozen=True, gc=False, kw_only=True):
                 return requirement.values[0]
         return self.terms.pool
 
+    @property
+    def device_claims(self) -> tuple[ClaimUse, ...]:
+        return self.devices.claims if self.devices else ()
+
     def claim_key(self, volume: VolumeUse) -> str:
         return f"{self.namespace}/{volume.claim_name or f'{self.name}-{volume.name}'}"
 
@@ -112,6 +118,7 @@ def _oversized(wire: WirePod, counted: sizes.Sizes, excess: str) -> Pod:
     spec = wire.spec
     if not spec.node_name:
         spec = replace(spec, volumes=(), affinity=Affinity(), topology_spread_constraints=(), tolerations=())
+        spec = replace(spec, resource_claims=())
     # Each kind of resource would add a column to the ledger of every node.
     is_countable = spec.node_name and counted[sizes.RESOURCES] <= sizes.MOST_STORED[sizes.RESOURCES]
     if not is_countable:
@@ -147,6 +154,7 @@ def _pod(wire: WirePod) -> Pod:
         requests=requests,
         rules=rules,
         volumes=_volumes(spec),
+        devices=read_uses(spec, status, requests),
         terms=terms,
         bad_terms=bad_terms,
         scheduler=_shared(spec.scheduler_name),

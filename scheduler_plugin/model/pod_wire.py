@@ -109,6 +109,12 @@ class Named(Wire, frozen=True):
     name: str = ""
 
 
+class PodClaim(Wire, frozen=True):
+    name: str = ""
+    resource_claim_name: str = ""
+    resource_claim_template_name: str = ""
+
+
 class SchedulingGroup(Wire, frozen=True):
     pod_group_name: str = ""
 
@@ -133,7 +139,7 @@ class PodSpec(Wire, frozen=True):
     preemption_policy: str = ""
     runtime_class_name: str = ""
     scheduling_gates: tuple[Named, ...] = ()
-    resource_claims: tuple[Named, ...] = ()
+    resource_claims: tuple[PodClaim, ...] = ()
     scheduling_group: SchedulingGroup = SchedulingGroup()
     workload_ref: Present = None
 
@@ -152,6 +158,8 @@ class PodStatus(Wire, frozen=True):
     conditions: tuple[Condition, ...] = ()
     container_statuses: tuple[ContainerStatus, ...] = ()
     init_container_statuses: tuple[ContainerStatus, ...] = ()
+    resource_claim_statuses: tuple[PodClaim, ...] = ()
+    extended_resource_claim_status: PodClaim | None = None
     allocated_resources: dict[str, str] | None = None
     resources: Resources | None = None
 

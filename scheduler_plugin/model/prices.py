@@ -7,6 +7,7 @@ from functools import lru_cache
 from types import MappingProxyType
 
 GIB = 2**30
+THOUSANDTHS = ".milli"  # after a device's resource, for shares and partitions of it
 # By resource, for a core, a GiB or one unit.
 Prices = Mapping[str, float]
 
@@ -16,6 +17,7 @@ _PER_ACCELERATOR = 2.0
 _LOWEST = 0.001
 _WHOLE = re.compile(
     r".*/gpu|google\.com/tpu|aws\.amazon\.com/neuron(device)?|habana\.ai/gaudi|gpu\.intel\.com/(i915|xe)"
+    r"|deviceclass\.resource\.kubernetes\.io/(.*[.-])?(gpu|mig|tpu|neuron)([.-].*)?"
     r"|huawei\.com/Ascend\d+([A-Z]\d?)?"
 )
 _MIG = re.compile(r"nvidia\.com/mig-(?:([1-7])c\.)?([1-7])g\..+")
@@ -55,9 +57,10 @@ def _built_in(resource: str) -> float:
 @lru_cache(1024)
 def _part_of(resource: str) -> tuple[str, float] | None:
     """The resource that this one is a part of, and how large a part."""
-    whole = resource.removesuffix(".shared")
-    if whole != resource and not whole.endswith(".shared"):
-        return whole, 1 / _SHARERS
+    for suffix, parts in ((".shared", _SHARERS), (THOUSANDTHS, 1000)):
+        whole = resource.removesuffix(suffix)
+        if whole != resource and not whole.endswith((".shared", THOUSANDTHS)):
+            return whole, 1 / parts
     if profile := _MIG.fullmatch(resource):
         return "nvidia.com/gpu", int(profile[1] or profile[2]) / _MIG_SLICES
     return ("aws.amazon.com/neuron", 0.5) if resource == "aws.amazon.com/neuroncore" else None

@@ -24,16 +24,19 @@ _PLAIN_SECONDS = re.compile(rf"({_NUMBER})s?")
 _SECONDS = {"ms": 0.001, "s": 1.0, "m": 60.0, "h": 3600.0, "d": 86400.0}
 
 
-@lru_cache(maxsize=8192)
-def thousandths(text: str) -> int:
-    """A quantity in thousandths, rounded up as the API server stores it."""
-    # What is read stays in the cache, so it must be short.
+def exact(text: str) -> Fraction:
+    # What is read may stay in a cache, so it must be short.
     match = _QUANTITY.fullmatch(text.strip()) if len(text) < 100 else None
     if not match:
         raise BadInput(f"{quoted(text)} is not a quantity, such as 500m, 2 or 16Gi", "BadQuantity")
     number, suffix, exponent = match.groups()
-    amount = Fraction(number) * _SUFFIXES[suffix] * Fraction(10) ** int(exponent or 0)
-    if amount < 0:
+    return Fraction(number) * _SUFFIXES[suffix] * Fraction(10) ** int(exponent or 0)
+
+
+@lru_cache(maxsize=8192)
+def thousandths(text: str) -> int:
+    """A quantity in thousandths, rounded up as the API server stores it."""
+    if (amount := exact(text)) < 0:
         raise BadInput(f"{quoted(text)} is negative", "BadQuantity")
     return math.ceil(amount * 1000)
 

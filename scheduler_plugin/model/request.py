@@ -113,6 +113,7 @@ def read_request(
         sizes.check_together(template, _width(wire), len(manifest))
     if permissions:
         permissions.check(namespace, given, place)
+        pod = replace(pod, devices=replace(pod.devices, is_request=True)) if pod.devices else pod
     digest = hashlib.blake2b(manifest, digest_size=12).hexdigest()
     job = job_from_wire(wire) if isinstance(wire, WireJob) else None
     return Request(
@@ -218,6 +219,8 @@ def _checked_pod(wire: WirePod) -> Pod:
     isolation.check_pod(spec)
     if len({volume.name for volume in spec.volumes}) < len(spec.volumes):
         raise BadInput("spec.volumes: two volumes have the same name")
+    if len({claim.name for claim in spec.resource_claims}) < len(spec.resource_claims):
+        raise BadInput("spec.resourceClaims: two claims have the same name")
     pod = pod_from_wire(wire)
     if pod.bad_terms:
         raise BadInput(pod.bad_terms, "BadAnnotation")

@@ -172,8 +172,6 @@ def gpu_fraction(annotations: Labels, requests: Requests) -> str:
 
 
 def _unsupported(spec: PodSpec) -> str:
-    if spec.resource_claims:
-        return "spec.resourceClaims: dynamic resource allocation (DRA) is not supported; use an extended resource"
     if spec.workload_ref is not None:
         return "spec.workloadRef: this alpha field is not supported; use the group and group-size annotations"
     return ""

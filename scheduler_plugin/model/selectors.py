@@ -65,6 +65,15 @@ class NodeSelector(Wire, frozen=True):
     node_selector_terms: tuple[NodeTerm, ...] = ()
 
 
+def admits(selector: NodeSelector | None, name: str, labels: Labels) -> bool:
+    """For one node. A missing selector takes every node, and an empty term none."""
+    return selector is None or any(
+        selects(term.match_expressions, labels) and selects(term.match_fields, {"metadata.name": name})
+        for term in selector.node_selector_terms
+        if term.match_expressions or term.match_fields
+    )
+
+
 class Taint(Wire, frozen=True):
     key: str
     effect: str = ""

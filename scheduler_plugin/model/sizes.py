@@ -14,6 +14,7 @@ RESOURCES = "kinds of resource"
 VOLUMES = "volumes"
 CLAIMS = "claims"
 SCRATCH = "ephemeral volumes"
+DEVICE_CLAIMS = "resource claims"
 TOLERATIONS = "tolerations"
 EXCLUSIVE = "host ports and inline disks"
 POD_TERMS = "terms of pod affinity and topology spread"
@@ -27,6 +28,7 @@ MOST = {
     RESOURCES: 64,
     VOLUMES: 1024,
     CLAIMS: 128,
+    DEVICE_CLAIMS: 32,
     TOLERATIONS: 256,
     EXCLUSIVE: 128,
     POD_TERMS: 32,
@@ -41,6 +43,7 @@ MOST_STORED = {what: most + most // 8 for what, most in MOST.items()}
 MOST_TOGETHER = {
     (SCRATCH,): 10_000,
     (CLAIMS,): 50_000,
+    (DEVICE_CLAIMS,): 50_000,
     (POD_TERMS, EXCLUSIVE): 5_000,
 }
 MOST_SCRATCH_PAIRS = 160_000  # finding nodes for the volumes of one pod takes time as the square of their number
@@ -66,6 +69,8 @@ def sizes_of(pod: WirePod) -> Sizes:
         RESOURCES: len(resources.union(spec.overhead) if spec.overhead else resources),
         METADATA: len(pod.metadata.labels) + len(pod.metadata.annotations),
     }
+    if spec.resource_claims:
+        sizes[DEVICE_CLAIMS] = len(spec.resource_claims)
     if exclusive:
         sizes[EXCLUSIVE] = exclusive
     if spec.tolerations:

@@ -1,9 +1,12 @@
 """The gate: the only way for a pod of ours to take room. It trusts nothing that a policy or planner worked out."""
 
+from msgspec.structs import replace
+
 from scheduler_plugin.cluster.refusal import Refusal
 from scheduler_plugin.cluster.state import Cluster
 from scheduler_plugin.model.decision import Placement
 from scheduler_plugin.model.pod import Pod
+from scheduler_plugin.model.resources import with_overhead
 from scheduler_plugin.placement.ask import BySide, Proposal
 from scheduler_plugin.placement.options import Options, is_filtered, options_for
 from scheduler_plugin.placement.search import Place, at_node
@@ -82,6 +85,10 @@ def _reserve(
     if not options.sides:
         cluster.hold(key, pod, nodes.names[row], now)
         return _placement(cluster, pod, nodes.names[row], {}, 0.0)
+    if (charged := _with_picks(pod, options, picks)) is not pod:
+        pod = charged
+        if refusal := cluster.tenants.refusal(pod.namespace, cluster.ledger.demand(pod.requests)):
+            return refusal
     reserved: list[Need] = []
     distance = 0.0
     for name, need in options.sides.items():
@@ -95,6 +102,14 @@ def _reserve(
     if options.pull is not None:
         distance += options.pull.item(row)
     return _placement(cluster, pod, nodes.names[row], _volumes(options, row, picks), distance)
+
+
+def _with_picks(pod: Pod, options: Options, picks: BySide) -> Pod:
+    """The pod as the ledger and its tenant are charged for it."""
+    for name, need in options.sides.items():
+        if more := need.beyond_requests(picks.get(name)):
+            pod = replace(pod, requests=with_overhead(pod.requests, more))
+    return pod
 
 
 def _volumes(options: Options, row: int, picks: BySide) -> dict[str, str]:

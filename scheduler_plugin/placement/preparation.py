@@ -9,7 +9,7 @@ from scheduler_plugin.model.kinds import Record
 from scheduler_plugin.model.pod import Pod
 from scheduler_plugin.placement.sides import sides_of
 from scheduler_plugin.placement.sides.base import Preparer
-from scheduler_plugin.placement.writes import BindVolume, Write
+from scheduler_plugin.placement.writes import BindVolume, Write, WriteOutcome
 
 __all__ = ["BindVolume", "Preparation"]
 
@@ -64,7 +64,7 @@ class Preparation:
         return all(each.is_complete(pod) for each in self._for(pod))
 
     def stalled(self, pod: Pod, now: float) -> list[str]:
-        """The claims that never got ready. Where they were meant to be is avoided for a while."""
+        """What never happened to its claims. Where they were meant to be is avoided for a while."""
         return [late for each in self._for(pod) for late in each.stalled(pod, now)]
 
     def changed(self, kind: type[Record], key: str, record: Record | None) -> list[str]:
@@ -79,6 +79,17 @@ class Preparation:
         for _, each in self._sides:
             each.failed(subject_key)
         return self._keys([subject_key])
+
+    def written(self, outcome: WriteOutcome, now: float) -> list[str]:
+        """Returns the keys that waited for the write."""
+        return self._keys([subject for _, each in self._sides for subject in each.written(outcome, now)])
+
+    def undo(self, pod: Pod) -> None:
+        for _, each in self._sides:
+            each.undo(pod)
+
+    def patience(self, pod: Pod) -> float:
+        return max([each.patience(pod) for each in self._for(pod)], default=0.0)
 
     def take_writes(self) -> list[Write]:
         writes = self._writes.copy()

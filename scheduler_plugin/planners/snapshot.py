@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from scheduler_plugin.cluster.settings import ClusterSettings
 from scheduler_plugin.cluster.state import Cluster
-from scheduler_plugin.model.kinds import KINDS, Record
+from scheduler_plugin.model.kinds import NAMED_KINDS, Record
 from scheduler_plugin.model.pod import Pod
 
 # Small enough to serialise between two slots.
@@ -30,7 +30,7 @@ class Snapshot:
         self.settings = ClusterSettings(
             **{name: getattr(cluster.settings, name) for name in ClusterSettings.model_fields}
         )
-        self._tables = [list(cluster.table(kind.record).values()) for kind in KINDS.values()]
+        self._tables = [list(cluster.table(kind.record).values()) for kind in NAMED_KINDS.values()]
         self._holdings = list(cluster.ledger.holdings.values())
         self._names = list(cluster.nodes.names)
 

@@ -70,7 +70,8 @@ class LateMembers:
             requests: Requests = tuple(sorted([*[item for item in shares.items() if item[1]], ("pods", 1)]))
             rules = like.rules
             near = Rules(rules.node_selector, rules.node_affinity, tolerations=rules.tolerations)
-            pod = replace(like, requests=requests, volumes=(), labels={}, rules=found[0].pod.rules if found else near)
+            bare = replace(like, requests=requests, volumes=(), devices=None, labels={})
+            pod = replace(bare, rules=found[0].pod.rules if found else near)
             if not found and copies_when_empty(self._cluster, pod) < count:
                 pod = replace(pod, rules=_ANYWHERE)  # The others are not meant for the nodes that this one is.
             found.append(self._expect(like, pod, "", topology))

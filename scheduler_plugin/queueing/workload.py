@@ -142,7 +142,7 @@ class Workload:
         if self.family or len(self.pod_sets) > 1:
             return self.key
         pod = self.sample
-        return pod.requests, pod.rules, pod.volumes, self.minimum, self.topology
+        return pod.requests, pod.rules, pod.volumes, pod.device_claims, self.minimum, self.topology
 
     @property
     def needed(self) -> list[Member]:

@@ -37,8 +37,9 @@ from scheduler_plugin.model.pod import Pod
 from scheduler_plugin.model.request import Request, manifest_to_create
 from scheduler_plugin.model.workloads import gang_of
 from scheduler_plugin.placement.options import node_options
-from scheduler_plugin.placement.writes import BindVolume
+from scheduler_plugin.placement.writes import BindVolume, ClaimWrite, CreateClaim, ReleaseClaim, ReserveClaim
 from scheduler_plugin.service.admission import NotAdmitted, check_job_pods, fault_of
+from scheduler_plugin.service.claim_writes import write_claim
 from scheduler_plugin.service.deletions import Deletions
 from scheduler_plugin.service.journal import Journal
 from scheduler_plugin.service.mirror import read_stored
@@ -71,7 +72,7 @@ class Executor:
         self.may_bind = asyncio.Event()
         self.rebalancing: asyncio.Queue[MakePlan | DryRun | Evict] = asyncio.Queue()  # for the rebalancer to carry out
         self.deletions = Deletions(api, self.notes, engine)
-        self.failures = Counter(dict.fromkeys(("create", "steer", "bind"), 0))
+        self.failures = Counter(dict.fromkeys(("create", "steer", "allocate", "bind"), 0))
         self._tasks: set[asyncio.Task[None]] = set()
         self._writes: dict[object, float] = {}  # the tasks that hold up placing, with their times, oldest first
         self._forbidden_until = -math.inf
@@ -110,6 +111,8 @@ class Executor:
                 self._start(self._create(action))
             case BindVolume():
                 self._start(self._bind_volume(action))
+            case ReserveClaim() | CreateClaim() | ReleaseClaim():
+                self._start(self._write_claim(action))
             case Delete():
                 self._start(self._delete(action), is_backlog=False)
             case MakePlan() | DryRun() | Evict():
@@ -217,6 +220,11 @@ class Executor:
             self._engine().handle(
                 events.PreparationFailed((volume or claim).key, f"cannot get claim {claim.key} its volume: {error}")
             )
+
+    async def _write_claim(self, action: ClaimWrite) -> None:
+        outcome = await write_claim(self._api, action)
+        self.failures["allocate"] += bool(outcome.failure)
+        self._engine().handle(events.ClaimWritten(outcome))
 
     async def _bind(self, binding: Binding, announced: Awaitable[None] | None) -> None:
         pod = _ref(binding.pod)

@@ -12,14 +12,15 @@ from scheduler_plugin.kube import Api, Watch
 from scheduler_plugin.model import keys
 from scheduler_plugin.model.errors import BadInput
 from scheduler_plugin.model.job import Job
-from scheduler_plugin.model.kinds import GANG_KINDS, KINDS, Kind, Record, identity
+from scheduler_plugin.model.kinds import DEVICE_KINDS, GANG_KINDS, KINDS, Kind, Record, identity
 from scheduler_plugin.model.node import Node
 from scheduler_plugin.model.pod import Pod
 from scheduler_plugin.model.quantity import LARGEST
 from scheduler_plugin.model.salvage import WHOLE_NODE, salvage_pod
 from scheduler_plugin.model.storage import Claim, StorageClass, Volume
 from scheduler_plugin.model.wire import Object, decode
-from scheduler_plugin.service.discovery import OptionalWatch
+from scheduler_plugin.service.claim_writes import fence
+from scheduler_plugin.service.discovery import DeviceWatch, GangWatch, OptionalWatch
 from scheduler_plugin.service.orphans import Orphans
 
 # Routine reconnections leave gaps shorter than this.
@@ -136,11 +137,15 @@ class Mirror:
             Watch(api, kind.path, sink, label_selector=keys.MANAGED if kind.name == "Job" else "")
             for kind, sink in self._sinks.items()
         ]
-        self._optional = []
+        self._api, self._engine = api, engine
+        self._optional: list[OptionalWatch] = []
         for kind in GANG_KINDS.values():
             if kind.dialect not in engine().settings.ignored_dialects:
                 self._sinks[kind] = _Sink(kind, engine, orphans, None)
-                self._optional.append(OptionalWatch(api, kind, self._sinks[kind], engine))
+                self._optional.append(GangWatch(api, kind, self._sinks[kind], engine))
+        self._sinks |= {kind: _Sink(kind, engine, orphans, None) for kind in DEVICE_KINDS.values()}
+        self._devices = {name: DeviceWatch(api, kind, self._sinks[kind], engine) for name, kind in DEVICE_KINDS.items()}
+        self._optional += self._devices.values()
 
     def unreadable(self) -> dict[str, int]:
         """How many objects cannot be read, by resource."""
@@ -149,7 +154,7 @@ class Mirror:
 
     def unreadable_kinds(self) -> dict[str, int]:
         """By resource: 1 if the cluster has this kind of gang and it cannot be listed, or else 0."""
-        return {each.kind.resource: int(each.is_failing) for each in self._optional}
+        return {each.kind.resource: int(each.is_failing) for each in self._optional if each.kind.dialect}
 
     async def run(self) -> None:
         await asyncio.gather(*(watch.run() for watch in self.watches), *(each.run() for each in self._optional))
@@ -164,7 +169,14 @@ class Mirror:
 
     async def catch_up(self) -> None:
         """Return once everything that an earlier leader wrote is in the picture."""
-        await asyncio.gather(*(watch.catch_up() for watch in self.watches if watch.path.endswith(_WRITTEN_TO)))
+        claims, written_to = (
+            self._devices["ResourceClaim"],
+            [each for each in self.watches if each.path.endswith(_WRITTEN_TO)],
+        )
+        await asyncio.gather(claims.catch_up(), *(watch.catch_up() for watch in written_to))
+        if self._api.may_write() and await fence(self._api, self._engine().cluster):
+            await claims.catch_up()
 
     def is_fresh(self) -> bool:
-        return all(watch.staleness() <= _STALEST for watch in self.watches)
+        of_devices = [each.watch for each in self._devices.values()] if self._engine().cluster.devices.room else []
+        return all(watch.staleness() <= _STALEST for watch in (*self.watches, *of_devices) if watch)

@@ -97,6 +97,10 @@ class Settings(EngineSettings):
         }
         return [(key, each) for key, (names, form) in lists.items() for each in names if not re.fullmatch(form, each)]
 
+    @property
+    def requests_may_administer(self) -> bool:
+        return self.permissions.admin_access
+
     def partitions_of(self, pool: str) -> tuple[int, ...] | None:
         """Where that pool's requests go, or None for any partition."""
         if self.pools and pool not in self.pools:

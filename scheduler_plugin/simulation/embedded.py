@@ -18,8 +18,9 @@ from scheduler_plugin.model.pod import Pod
 from scheduler_plugin.model.request import Request
 from scheduler_plugin.model.selectors import selects
 from scheduler_plugin.model.wire import Owner, decode
-from scheduler_plugin.placement.writes import BindVolume
+from scheduler_plugin.placement.writes import BindVolume, CreateClaim, ReleaseClaim, ReserveClaim
 from scheduler_plugin.planners.eligibility import Budgets, successor
+from scheduler_plugin.simulation.claim_controller import ClaimController
 from scheduler_plugin.simulation.provisioner import Provisioner
 
 UID_PREFIX = "embedded-"
@@ -47,6 +48,7 @@ class EmbeddedCluster:
         self._on_decision, self._on_bound, self._on_other = on_decision, on_bound, on_other
         self._serial = itertools.count(1)
         self._provisioner = Provisioner(engine, self._new_uid)
+        self._claims = ClaimController(engine, self._new_uid)
         self.jobs: dict[str, _RunningJob] = {}
         self._missing: Counter[str] = Counter()  # evicted pods that have not been made up for, by owner
         self._by_name = {pod.key: pod.uid for pod in self._cluster.pods.values()}
@@ -58,6 +60,7 @@ class EmbeddedCluster:
         for pod in list(self._cluster.pods.values()):
             if not pod.node:
                 self._provisioner.add_scratch(pod)
+                self._make_claims(pod)
         self._engine.handle(events.Started(awaits_decisions, may_evict))
 
     def settle(self) -> None:
@@ -69,6 +72,8 @@ class EmbeddedCluster:
                     self._create(action)
                 case BindVolume():
                     self._provisioner.bind_volume(action)
+                case ReserveClaim() | CreateClaim() | ReleaseClaim():
+                    self._claims.write(action)
                 case Bind():
                     self._bind(action)
                 case Delete():
@@ -184,6 +189,11 @@ class EmbeddedCluster:
         self._by_name[pod.key] = pod.uid
         self._charge_quota(pod, -1)
         self._provisioner.add_scratch(pod)
+        self._make_claims(pod)
+
+    def _make_claims(self, pod: Pod) -> None:
+        if pod.devices and pod.devices.claims and (stored := self._cluster.pods.get(pod.uid)):
+            self._engine.observe(self._claims.with_claims(stored))
 
     def _bind(self, action: Bind) -> None:
         for binding in action.bindings:
@@ -208,7 +218,10 @@ class EmbeddedCluster:
         self._by_name.pop(pod.key, None)
         self._provisioner.remove_scratch(pod)
         self._charge_quota(pod, 1)
+        claims = self._claims.held_by(self._cluster.pods.get(pod.uid, pod)) if pod.devices else ()
         self._engine.forget(Pod, pod.uid)
+        for key in claims:
+            self._claims.pod_gone(key, pod)
 
     def _charge_quota(self, pod: Pod, sign: int) -> None:
         for quota in [each for each in self._cluster.quotas.values() if each.namespace == pod.namespace]:

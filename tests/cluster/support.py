@@ -9,7 +9,7 @@ import numpy as np
 from scheduler_plugin.cluster.refusal import Refusal
 from scheduler_plugin.cluster.settings import ClusterSettings
 from scheduler_plugin.cluster.state import Cluster
-from scheduler_plugin.model.kinds import KINDS
+from scheduler_plugin.model.kinds import NAMED_KINDS
 from scheduler_plugin.placement import gate
 from scheduler_plugin.placement.ask import Ask, Proposal
 from scheduler_plugin.placement.options import options_for
@@ -25,7 +25,7 @@ _serial = itertools.count()
 
 
 def read(document):
-    return KINDS[document["kind"]].read(msgspec.json.encode(document))
+    return NAMED_KINDS[document["kind"]].read(msgspec.json.encode(document))
 
 
 def cluster_of(*documents, **settings):

@@ -96,7 +96,7 @@ def test_what_is_created_is_marked_and_addressed_and_a_copy_is_not_ours():
         (pod("Upper"), "metadata.name: 'default/Upper'"),
         (pod("a", containers=[]), "spec.containers"),
         (pod("a", containers="main"), "spec.containers: expected array, got str"),
-        (pod("a", resourceClaims=[{"name": "gpu"}]), "dynamic resource allocation"),
+        (pod("a", resourceClaims=[{"name": "gpu"}]), "needs one of resourceClaimName and"),
         (job("a", parallelism=-1), "spec.parallelism"),
         (job("a", parallelism=10**6), "at most 10000 pods"),
         (job("a") | {"apiVersion": "batch.volcano.sh/v1alpha1"}, "is not a v1 Pod or a batch/v1 Job"),

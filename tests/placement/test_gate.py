@@ -61,7 +61,7 @@ WRONG = {
     "a node outside the selector": (pod("new", nodeSelector={HOSTNAME: "other"}), ["good"]),
     "a resource that no node has": (pod("new", containers=[{"resources": {"limits": {"a.io/b": "1"}}}]), ["good"]),
     "a gated pod": (pod("new", schedulingGates=[{"name": "wait"}]), ["good"]),
-    "a pod with resource claims": (pod("new", resourceClaims=[{"name": "gpu"}]), ["good"]),
+    "a pod with a missing claim": (pod("new", resourceClaims=[{"name": "gpu", "resourceClaimName": "x"}]), ["good"]),
     "a tenant over its share": (pod("new", namespace="small"), ["good"]),
     "a missing claim": (pod("new", volumes=[mount("missing")]), ["good"]),
     "a site for a pod with no claims": (pod("new"), ["good", "near"]),

@@ -133,9 +133,9 @@ def test_a_node_must_declare_the_alpha_features_that_a_pod_uses(feature, spec):
     assert open_nodes(cluster_of(node("old"), newer), pod("new", **spec)) == {"new"}
 
 
-def test_a_pod_with_resource_claims_is_refused_with_the_reason():
-    refusal = options_for(cluster_of(node("a")), read(pod("new", resourceClaims=[{"name": "gpu"}]))).obstacle
-    assert (refusal.reason, "DRA" in refusal.message) == ("Unsupported", True)
+def test_a_pod_with_an_alpha_field_is_refused_with_the_reason():
+    refusal = options_for(cluster_of(node("a")), read(pod("new", workloadRef={"name": "w"}))).obstacle
+    assert (refusal.reason, "workloadRef" in refusal.message) == ("Unsupported", True)
 
 
 def test_only_the_nodes_of_our_pool_are_used():

@@ -97,6 +97,6 @@ class Wanting:
 
 def _class_key(workload: Workload) -> Hashable:
     pod = workload.sample
-    if workload.family or workload.completes_gang or pod.volumes:
+    if workload.family or workload.completes_gang or pod.volumes or pod.device_claims:
         return workload.key, workload.rank
     return workload.rank, pod.namespace, workload.shape, tuple(pod.labels.items())

@@ -15,7 +15,7 @@ from scheduler_plugin.queueing.workload import Member, Stage, State, Workload
 
 _MOST_EXTENSIONS = 4
 _GATED = Refusal("SchedulingGated", "admission gated the pod or gave it to another scheduler")
-_CLAIM_LOST = Refusal("NoClaim", "a claim lost its volume while the other pods got ready")
+_CLAIM_LOST = Refusal("NoClaim", "a claim lost its volume or devices while the other pods got ready")
 
 
 class Starting:
@@ -111,7 +111,8 @@ class Starting:
         """A start times out when it has stalled. A controller or provisioner that is busy with others has not."""
         now, limit = self._timers.now, self._timeout
         busy_until = min(self._last_progress[workload.state] + limit, workload.progressed + _MOST_EXTENSIONS * limit)
-        if now < (due := max(workload.progressed + limit, busy_until)):
+        patience = max([self._preparation.patience(member.pod) for member in workload.members], default=0.0)
+        if now < (due := max(workload.progressed + max(limit, patience), busy_until)):
             self._signals.set_timer(workload, due)
             return
         if workload.state is State.CREATING:
@@ -119,7 +120,7 @@ class Starting:
             cause = f"{missing} of {workload.size} pods did not appear"
         else:
             late = [key for member in workload.members for key in self._preparation.stalled(member.pod, now)]
-            cause = f"{', '.join(late[:3])} did not get a volume"
+            cause = ", ".join(late[:3]) or "its claims were not ready"
         refusal = Refusal("StartTimedOut", f"{cause} within {now - workload.began:.0f} s")
         self._signals.send(workload, Failed(refusal, earns_time=False))
 
@@ -181,6 +182,8 @@ class Starting:
                 has_moved = True
                 if refusal := self._placing.again(member, is_owed=True):
                     return refusal
+        if has_moved and not all(self._preparation.is_complete(member.pod) for member in members):
+            return _CLAIM_LOST  # Its new node has no device plugin.
         # A pod that moved may have left one that needs its company.
         return next(filter(None, map(self._placing.recheck, members)), None) if has_moved and len(members) > 1 else None
 

@@ -50,6 +50,7 @@ class Waiting:
         if is_over:
             return
         workload.refusal, workload.has_places = refusal, False
+        self._workloads.undo_writes(workload)
         self._announce(workload, refusal)
         if self._hints.take(workload):
             self._signals.send(workload, SHOWN)

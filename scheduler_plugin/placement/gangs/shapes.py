@@ -70,6 +70,7 @@ def shapes_of(cluster: Cluster, pods: Sequence[Pod]) -> tuple[list[Shape], Tie |
         # Stored pods have claims of their own, and are alike all the same if those ask for the same.
         claims = [(each.storage_class, each.size) for each in shape.options.claims]
         key = pod.rules, pod.requests, matched_terms, shape.copies.tobytes(), *shape.options.sides, *claims
+        key += (pod.device_claims,)
         shapes.setdefault(key, shape).join(members, shape.options.pull)
     if len(ties) < 2:
         return list(shapes.values()), next(iter(ties.values()), None)
@@ -97,6 +98,9 @@ def _shape(cluster: Cluster, pod: Pod, keeps_affinity: bool) -> Shape:
     rules = msgspec.structs.replace(pod.rules, affinity=affinity, spread=(), preferred_pods=())
     options = options_for(cluster, msgspec.structs.replace(pod, rules=rules))
     copies = copies_by_node(cluster, pod, cluster.ledger.free, options.allowed & sides_reachable(cluster, options))
+    for need in options.sides.values():
+        if (most := need.copies_by_node()) is not None:
+            copies = np.minimum(copies, most).astype(np.int64)
     return Shape(pod, cluster.ledger.demand(pod.requests), options, copies)
 
 

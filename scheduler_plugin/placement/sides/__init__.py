@@ -5,7 +5,7 @@ from importlib import import_module
 from scheduler_plugin.cluster.state import Cluster
 from scheduler_plugin.placement.sides.base import Side
 
-_MODULES = ("storage.side",)
+_MODULES = ("storage.side", "devices.side")
 
 SIDES: list[type[Side]] = [import_module(f"{__name__}.{name}").SIDE for name in _MODULES]
 

@@ -12,8 +12,9 @@ from scheduler_plugin.cluster.refusal import Refusal
 from scheduler_plugin.cluster.state import Cluster
 from scheduler_plugin.model.kinds import Record
 from scheduler_plugin.model.pod import Pod
+from scheduler_plugin.model.resources import Requests
 from scheduler_plugin.placement.filters.base import Check
-from scheduler_plugin.placement.writes import Write
+from scheduler_plugin.placement.writes import Write, WriteOutcome
 
 
 class Obstacle(Exception):
@@ -38,7 +39,7 @@ class Need(ABC):
     defines, or None.
     """
 
-    shortage: ClassVar[str]  # what the nodes are where it cannot be met, as in "3 with no device free"
+    shortage: str  # what the nodes are where it cannot be met, as in "3 with no device free"
     checks: Sequence[Check] = ()  # where it cannot be met even with room
     pull: Floats | None = None  # by node: the distance from what has its place already
     settled = True  # false if placing another pod can change the need itself, and not only the room for it
@@ -61,6 +62,10 @@ class Need(ABC):
     def release(self, key: str) -> None:
         """Give back what `reserve` held."""
 
+    def beyond_requests(self, pick: Any) -> Requests:
+        """What a pick takes of the ledger's resources that the pod's requests do not cover."""
+        return ()
+
     def shortfall(self) -> Floats | float:
         """By node: the share of the need that cannot be met until others leave. Infinite where it never can."""
         return np.where(np.asarray(self.cost(0.0, None)) < np.inf, 0.0, np.inf)
@@ -78,6 +83,10 @@ class Need(ABC):
 
     def fails_with(self, node: int) -> Mask | None:
         """Other nodes where `choose` must fail if it fails on this one."""
+        return None
+
+    def copies_by_node(self) -> Floats | None:
+        """No more pods than this, each with such a need of its own, can be served on each node."""
         return None
 
     def most_copies(self, nodes: Mask) -> float:
@@ -120,13 +129,24 @@ class Preparer(ABC):
 
     @abstractmethod
     def stalled(self, pod: Pod, now: float) -> list[str]:
-        """The pod has waited too long. Returns what for."""
+        """The pod has waited too long. Returns what has not happened."""
 
     def stop(self, key: str) -> None:  # noqa: B027
         """Forget the pod."""
 
     def failed(self, subject: str) -> None:  # noqa: B027
         """A write to the subject was refused."""
+
+    def written(self, outcome: WriteOutcome, now: float) -> list[str]:
+        """A write to a device claim is over. Returns the subjects that it bears on."""
+        return []
+
+    def undo(self, pod: Pod) -> None:  # noqa: B027
+        """The pod has no place, so take back whatever was written for it."""
+
+    def patience(self, pod: Pod) -> float:
+        """How long what it waits for may take, if that is longer than any start may."""
+        return 0.0
 
     def at_creation(self, pod: Pod) -> dict[str, str]:
         """What to write into the pod's templates as it is created, by their names."""

@@ -85,7 +85,7 @@ class VolumeBinding(Preparer):
         for use in pod.volumes:
             claim = self._claims.claims.get(pod.claim_key(use))
             if not (claim and claim.bound):
-                late.append(pod.claim_key(use))
+                late.append(f"{pod.claim_key(use)} did not get a volume")
                 if claim and claim.selected_node:
                     self._avoid(claim, claim.selected_node, now)
         return late

@@ -1,0 +1,1 @@
+"""Records of dynamic resource allocation (DRA): what drivers offer, and what pods claim."""

@@ -1,0 +1,1 @@
+"""Devices as a side: dynamic resource allocation (DRA)."""
