@@ -14,6 +14,7 @@ from scheduler_plugin.placement.preparation import Preparation
 from scheduler_plugin.placement.refusals import UNREADABLE_GROUP
 from scheduler_plugin.placement.reservations import Reason, Reservation, Reservations
 from scheduler_plugin.policies.base import Policy
+from scheduler_plugin.queueing.follow_ups import FollowUps
 from scheduler_plugin.queueing.gangs import Gangs
 from scheduler_plugin.queueing.late import LateMembers
 from scheduler_plugin.queueing.queue import Queue
@@ -34,6 +35,7 @@ class Changes:
         successors: Successors,
         late: LateMembers,
         run_times: RunTimes,
+        follow_ups: FollowUps,
         workloads: Workloads,
         tracker: Tracker,
         cleanup: Cleanup,
@@ -41,7 +43,7 @@ class Changes:
     ) -> None:
         self._cluster, self._policy, self._reservations, self._preparation = cluster, policy, reservations, preparation
         self._queue, self._gangs, self._successors, self._workloads = queue, gangs, successors, workloads
-        self._late, self._run_times = late, run_times
+        self._late, self._run_times, self._follow_ups = late, run_times, follow_ups
         self._tracker, self._cleanup, self._moves = tracker, cleanup, moves
 
     def catch_up(self) -> None:
@@ -93,6 +95,7 @@ class Changes:
         if old and self._late.has_any:
             self._late.pod_changed(old, pod)
         if held and uid not in cluster.ledger.holdings:
+            self._follow_ups.ended(held)
             self._run_times.ended(uid, now)
             self._policy.ended(held, now)
             self._moves.pod_left(uid)
@@ -100,6 +103,7 @@ class Changes:
                 self._follow_job(held.pod.request_name, pod if pod and pod.finished else held.pod)
         elif pod and not held and uid in cluster.ledger.holdings:
             self._note_start(pod)
+            self._follow_ups.started(pod.node)
             if not was_expected:
                 self._queue.outdate()  # It may be the company that a pod with affinity waits for.
 

@@ -15,6 +15,7 @@ from scheduler_plugin.engine.workloads import Workloads
 from scheduler_plugin.placement import refusals
 from scheduler_plugin.placement.options import pod_key
 from scheduler_plugin.placement.reservations import Reservations
+from scheduler_plugin.queueing.follow_ups import FollowUps
 from scheduler_plugin.queueing.order import Order
 from scheduler_plugin.queueing.queue import Queue
 from scheduler_plugin.queueing.quorums import other_orders
@@ -38,6 +39,7 @@ class Cycle:
         placing: Placing,
         preemption: Preemption,
         starvation: Starvation,
+        follow_ups: FollowUps,
         reservations: Reservations,
         workloads: Workloads,
         lifecycle: Lifecycle,
@@ -49,12 +51,14 @@ class Cycle:
         self._placing, self._starvation, self._reservations = placing, starvation, reservations
         self._workloads, self._lifecycle, self._signals, self._timers = workloads, lifecycle, signals, timers
         self._preemption, self._quotas, self._shows_hints = preemption, Quotas(cluster), shows_hints
+        self._follow_ups = follow_ups
         self.attempts: Counter[str] = Counter()  # of workloads, by how they ended
 
     def run(self) -> None:
         self._quotas.recount()
         self._starvation.review()
         due = self._in_order(self._gathering.gather(self._settled(self._queue.take())))
+        self._follow_ups.arrived(due)
         answers: Answers = {}
         for batch, workloads in groupby(due, self._batch_of):
             (self._place_whole if batch is None else self._place_batch)(list(workloads), answers)

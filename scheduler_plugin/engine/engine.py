@@ -41,6 +41,7 @@ from scheduler_plugin.placement.preparation import Preparation
 from scheduler_plugin.placement.reservations import Reservations
 from scheduler_plugin.policies.registry import make_policy
 from scheduler_plugin.queueing.fairness import Fairness
+from scheduler_plugin.queueing.follow_ups import FollowUps
 from scheduler_plugin.queueing.gangs import Gangs
 from scheduler_plugin.queueing.hints import Hints
 from scheduler_plugin.queueing.late import LateMembers
@@ -76,6 +77,7 @@ class Engine:
         self.starvation = starvation = Starvation(
             cluster, policy, reservations, gangs, late, run_times, timers, settings.starvation_wait
         )
+        follow_ups = FollowUps(cluster, reservations, run_times, starvation, timers, settings.queue.order == "value")
         placer = Placer(cluster, policy.propose, settings.policy)
         placing = Placing(cluster, placer, reservations, order, gangs, successors, late, timers)
         hints = Hints(settings.autoscaler_hints, queue)
@@ -103,8 +105,8 @@ class Engine:
         broken = BrokenGangs(cluster, gangs, victims, timers, outbox, settings.hold_timeout)
         self.preemption = Preemption(cluster, reservations, queue, victims, broken, search, evictions, timers)
         self.cycle = Cycle(
-            cluster, queue, gathering, order, placing, self.preemption, starvation, reservations, workloads,
-            lifecycle, signals, timers, shows_hints=settings.autoscaler_hints > 0,
+            cluster, queue, gathering, order, placing, self.preemption, starvation, follow_ups, reservations,
+            workloads, lifecycle, signals, timers, shows_hints=settings.autoscaler_hints > 0,
         )  # fmt: skip
         backlog = Backlog(queue, placing, lifecycle, settings.rebalance.backlog_size)
         self.moves = moves = Moves(
@@ -122,6 +124,7 @@ class Engine:
             successors,
             late,
             run_times,
+            follow_ups,
             workloads,
             tracker,
             cleanup,

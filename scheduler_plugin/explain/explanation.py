@@ -150,7 +150,8 @@ def _in_hand(known: Knowledge, name: str, pod_set: PodSet) -> Explanation:
         reason, message = "Starting" if is_starting else workload.state.name.title(), _UNDER_WAY[workload.state]
         return Explanation(name, "starting", reason, message, cluster.value(pod), waited=waited, pods=places)
     refusal = workload.refusal or Refusal("Queued", "it waits for its first slot")
-    with reservations.seen_by(Viewer(workload.rank, workload.owners()), known.now) if reservations else nullcontext():
+    viewer = Viewer(workload.rank, workload.owners(), expected_run=math.inf)
+    with reservations.seen_by(viewer, known.now) if reservations else nullcontext():
         found = _refused(cluster, name, "waiting", refusal, pod, workload.minimum)
     message = found.message
     if refusal.reason == refusals.WAITING_FOR_GROUP:

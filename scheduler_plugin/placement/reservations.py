@@ -34,6 +34,7 @@ class Viewer(NamedTuple):
     ends_by: float = math.inf  # if it starts now, by its declared limit
     likely_ends_by: float = math.inf  # or by an estimate with good evidence
     shape: Hashable = None
+    expected_run: float = 0.0  # if it can afford to let shorter work go first that has yet to come
 
 
 ANYONE = Viewer((2**62, 0))  # to whom all is open
@@ -47,6 +48,7 @@ class Reason(Enum):
     EVICTION = "a pod that others were evicted for"
     WAITED = "a workload that has waited its turn"
     NOMINATED = "a nominated pod"
+    FOLLOW_UP = "the follow-up of a short run"
 
 
 @dataclass(slots=True, eq=False)
@@ -65,6 +67,7 @@ class Reservation:
     ready_at: float = -math.inf  # when its owner is expected to start
     trusts_estimates: bool = False  # its owner can afford it if one is wrong
     shape: Hashable = None  # work of this shape needs the same room, so the queue's order decides who gets it
+    longest_run: float = -math.inf  # it is open to work that is expected to take no longer
     replaces: Pod | None = None
     role: str = ""
     gang: str = ""  # that it counts towards
@@ -77,10 +80,13 @@ class Reservation:
             return False
         ends_by = min(viewer.ends_by, viewer.likely_ends_by) if self.trusts_estimates else viewer.ends_by
         is_peer = self.shape is not None and (viewer.rank, viewer.shape) == (self.rank, self.shape)
-        return viewer.rank > self.rank or self.owner in viewer.owners or is_peer or ends_by <= self.ready_at
+        is_brief = ends_by <= self.ready_at or viewer.expected_run <= self.longest_run
+        return viewer.rank > self.rank or self.owner in viewer.owners or is_peer or is_brief
 
     def precedes(self, other: "Reservation") -> bool:
         """Without this, two that claim the same room or share would keep each other out for good."""
+        if other.reason is Reason.FOLLOW_UP:
+            return True
         is_older = (self.since, self.owner) < (other.since, other.owner)
         return self.reason is other.reason and (self.rank > other.rank or (self.rank == other.rank and is_older))
 
@@ -166,6 +172,11 @@ class Reservations:
         if claims and (own := next((each for each in self.claimed.values() if each.owner in viewer.owners), None)):
             return [each for each in claims if not own.precedes(each)]
         return claims
+
+    def awaited_nodes(self, but_by: str = "") -> set[str]:
+        """Those with room that is claimed by work which exists."""
+        claims = self.claimed.values()
+        return {each.node for each in claims if each.owner != but_by and each.reason is not Reason.FOLLOW_UP}
 
     def sole_owners(self) -> set[str]:
         """Those whose claimed room is not open to work of their shape."""

@@ -15,6 +15,7 @@ from scheduler_plugin.queueing.workload import Workload
 
 AGEING = 4 * 3600.0  # a workload that has waited so long counts as half as dear
 OVERDUE = 16 * 3600.0  # after so long it goes by its arrival, ahead of those that have waited less
+TIME_TO_DRAIN = 3 * 3600.0  # what a deadline should leave for nodes to empty
 _LEAST = 1e-9
 
 # The columns of a table of workloads.
@@ -32,9 +33,16 @@ class Order:
     def viewer(self, workload: Workload, *, may_backfill: bool = True) -> Viewer:
         if not may_backfill:
             return Viewer(workload.rank, workload.owners())
-        now = self._timers.now
-        likely = self._run_times.likely(self.kinds(workload), now)
-        return Viewer(workload.rank, workload.owners(), now + workload.time_limit, now + likely, workload.shape)
+        now, kinds, limit = self._timers.now, self.kinds(workload), workload.time_limit
+        likely = self._run_times.likely(kinds, now)
+        expected = self._run_times.expected(kinds, limit, now)
+        expected = expected if self._yields_to_follow_ups(workload, expected) else 0.0
+        return Viewer(workload.rank, workload.owners(), now + limit, now + likely, workload.shape, expected)
+
+    def _yields_to_follow_ups(self, workload: Workload, expected_run: float) -> bool:
+        cluster, now, pod = self._cluster, self._timers.now, workload.sample
+        has_time = workload.deadline - now > TIME_TO_DRAIN and now - workload.since < min(expected_run, OVERDUE)
+        return has_time and not cluster.tenants.is_guaranteed(pod.namespace, cluster.ledger.demand(pod.requests))
 
     def worth(self, workload: Workload) -> float:
         """What tells apart workloads of one shape and kind, before their arrival does."""

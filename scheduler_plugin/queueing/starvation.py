@@ -23,14 +23,13 @@ from scheduler_plugin.placement.soonest import SoonestRoom, soonest
 from scheduler_plugin.policies.base import Policy
 from scheduler_plugin.queueing.gangs import Gangs
 from scheduler_plugin.queueing.late import LateMembers
-from scheduler_plugin.queueing.order import OVERDUE
+from scheduler_plugin.queueing.order import OVERDUE, TIME_TO_DRAIN
 from scheduler_plugin.queueing.quotas import SHORT_OF_SHARE, could_ever_have
 from scheduler_plugin.queueing.run_times import RunTimes
 from scheduler_plugin.queueing.timers import Timers
 from scheduler_plugin.queueing.workload import Workload
 
 _LEAST_PATIENCE, _RUNS_OF_PATIENCE = 60.0, 6
-_TIME_TO_DRAIN = 3 * 3600.0  # what a deadline should leave for that
 _SHORTEST_STALL = 3600.0  # The pods in the way may never end.
 _TIME_TO_START = 10.0  # One that has all its room and still waits lacks something that waiting will not bring.
 _NODES_PER_WORKLOAD, _MOST_WORKLOADS = 50, 8
@@ -72,7 +71,13 @@ class Starvation:
         self._started: OrderedDict[Hashable, float] = OrderedDict()  # when each shape last did, with nothing reserved
         self._latest_placed, self._lowest_priority = -math.inf, math.inf
         self._alarm = math.inf  # Later turns wait for the next review, which comes before any room is given out.
+        self._latest_deadline = -math.inf
         self._serial = itertools.count()
+
+    @property
+    def has_patient_work(self) -> bool:
+        """Whether work that can wait for hours may be among that which lacks room."""
+        return self._latest_deadline - self._timers.now > TIME_TO_DRAIN
 
     def placed(self, workload: Workload) -> None:
         self._latest_placed = max(self._latest_placed, workload.since)
@@ -90,6 +95,7 @@ class Starvation:
         elif served := self.served.get(workload):
             served.openings = -1
         elif workload not in self._lacking or workload.completes_gang:
+            self._latest_deadline = max(self._latest_deadline, workload.deadline)
             self._consider_at(
                 workload, turn := self._timers.now if self._goes_first(workload) else self._turn(workload)
             )
@@ -106,7 +112,7 @@ class Starvation:
                 due[:] = sorted(each for each in due if self._lacking.get(each[-1]) == each[-2])
             if not self._lacking:
                 self._started.clear()
-                self._alarm = math.inf
+                self._alarm, self._latest_deadline = math.inf, -math.inf
 
     def next_time(self) -> float:
         """When a workload's first turn comes, or a reservation is to be planned again or may have stalled."""
@@ -152,10 +158,10 @@ class Starvation:
         return workload.completes_gang or workload.priority > self._lowest_priority
 
     def _patience(self, workload: Workload) -> float:
-        allowed = min(each.deadline for each in workload.pod_sets) - workload.since
+        allowed = workload.deadline - workload.since
         if self._wait is not None:
             return min(self._wait, allowed / 2)
-        patience = min(_RUNS_OF_PATIENCE * self._run_times.mean, (allowed - _TIME_TO_DRAIN) / 4, OVERDUE)
+        patience = min(_RUNS_OF_PATIENCE * self._run_times.mean, (allowed - TIME_TO_DRAIN) / 4, OVERDUE)
         return min(max(patience, _LEAST_PATIENCE), allowed / 2)
 
     def _stall(self, workload: Workload) -> float:
@@ -192,7 +198,7 @@ class Starvation:
         """Few have room reserved at a time. Gangs that lack members have a limit of their own."""
         pool = int(np.count_nonzero(self._cluster.nodes.ours))
         rivals = [each for each in self.served if each.completes_gang is workload.completes_gang]
-        claimed = len({each.node for each in self._reservations.claimed.values()})
+        claimed = len(self._reservations.awaited_nodes())
         has_room = len(rivals) < min(max(pool // _NODES_PER_WORKLOAD, 1), _MOST_WORKLOADS)
         if not rivals or (has_room and claimed + workload.minimum <= _MOST_CLAIMED * pool):
             return True
@@ -228,8 +234,7 @@ class Starvation:
 
     def _plan(self, workload: Workload, served: _Served) -> bool:
         reservations, now, pods = self._reservations, self._timers.now, self._pods_of(workload)
-        old, deadline = reservations.owned_by(workload.key), min(each.deadline for each in workload.pod_sets)
-        has_time = deadline - now > _TIME_TO_DRAIN
+        old, has_time = reservations.owned_by(workload.key), workload.deadline - now > TIME_TO_DRAIN
         if not pods or not (old or could_ever_have(self._cluster, pods)):
             return False
         if workload.refusal and workload.refusal.reason in SHORT_OF_SHARE:
@@ -272,7 +277,7 @@ class Starvation:
 
     def _nodes_for(self, workload: Workload, pods: list[Pod], kept: list[str], has_time: bool) -> SoonestRoom | None:
         nodes, gang = self._cluster.nodes, self._gangs.of(workload.sample)
-        taken = {each.node for each in self._reservations.claimed.values() if each.owner != workload.key}
+        taken = self._reservations.awaited_nodes(but_by=workload.key)
         usable, label = np.ones(nodes.size, bool), gang.topology.required if gang else ""
         own = self._gangs.families.get(gang.whole, {}) if gang else {}
         if label and (beside := [nodes.rows[node] for _, node in own.values() if node in nodes.rows]):

@@ -137,6 +137,11 @@ class Workload:
         return max([each.time_limit for each in self.pod_sets])
 
     @property
+    def deadline(self) -> float:
+        """When the first of its pod sets has waited as long as it may."""
+        return min([each.deadline for each in self.pod_sets])
+
+    @property
     def shape(self) -> Hashable:
         """Equal for workloads that need the same room."""
         if self.family or len(self.pod_sets) > 1:
