@@ -205,7 +205,7 @@ class Reservations:
         for each in taking:
             cluster.release(each.key)
         for each in claims:
-            needs = list(options_for(cluster, each.pod).sides.values()) if each.pod.volumes else []
+            needs = list(options_for(cluster, each.pod).sides.values()) if each.pod.volumes or each.pod.devices else []
             for need in needs:
                 need.claim(each.key, cluster.nodes.rows[each.node])
             cluster.hold(each.key, each.pod, each.node, now, tentative=True, sides=needs)
@@ -239,7 +239,8 @@ def without(cluster: Cluster, pods: Iterable[Pod]) -> Iterator[None]:
     for holding in holdings:
         cluster.release(holding.key)
     try:
-        yield
+        with cluster.devices.claims.without([holding.pod for holding in holdings]):
+            yield
     finally:
         for holding, node in zip(holdings, nodes, strict=True):
             cluster.hold(holding.key, holding.pod, node, holding.since)

@@ -52,7 +52,7 @@ def soonest(
     ledger, nodes = cluster.ledger, cluster.nodes
     shapes: dict[tuple[object, ...], list[int]] = {}
     for index, pod in enumerate(pods):
-        shapes.setdefault((pod.requests, pod.rules, pod.volumes), []).append(index)
+        shapes.setdefault((pod.requests, pod.rules, pod.volumes, pod.device_claims), []).append(index)
     kept_rows = {nodes.rows[name] for name in kept if name in nodes.rows}
     taken, chosen = np.zeros_like(ledger.free), dict[int, _Slot]()
     for indices in sorted(shapes.values(), key=lambda each: -cluster.list_price(pods[each[0]])):
