@@ -10,7 +10,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coupled-scheduler
     app.kubernetes.io/instance: "coupled-scheduler"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   maxUnavailable: 1
   unhealthyPodEvictionPolicy: AlwaysAllow
@@ -29,7 +29,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coupled-scheduler
     app.kubernetes.io/instance: "coupled-scheduler"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 
 ---
 # Source: coupled-scheduler/templates/configmap.yaml
@@ -41,7 +41,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coupled-scheduler
     app.kubernetes.io/instance: "coupled-scheduler"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 data:
   settings.yaml: |
     cache:
@@ -70,7 +70,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coupled-scheduler
     app.kubernetes.io/instance: "coupled-scheduler"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   # The picture of the cluster.
   - apiGroups: [""]
@@ -159,7 +159,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coupled-scheduler
     app.kubernetes.io/instance: "coupled-scheduler"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: coupled-scheduler.coupled-scheduler}
 subjects:
   - kind: ServiceAccount
@@ -176,7 +176,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coupled-scheduler
     app.kubernetes.io/instance: "coupled-scheduler"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   # The right to create cannot be limited to a name.
   - apiGroups: [coordination.k8s.io]
@@ -197,7 +197,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coupled-scheduler
     app.kubernetes.io/instance: "coupled-scheduler"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - apiGroups: [""]
     resources: [pods]
@@ -220,7 +220,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coupled-scheduler
     app.kubernetes.io/instance: "coupled-scheduler"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: coupled-scheduler}
 subjects:
   - kind: ServiceAccount
@@ -237,7 +237,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coupled-scheduler
     app.kubernetes.io/instance: "coupled-scheduler"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: coupled-scheduler.coupled-scheduler}
 subjects:
   - kind: ServiceAccount
@@ -254,7 +254,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coupled-scheduler
     app.kubernetes.io/instance: "coupled-scheduler"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   clusterIP: None
   # The metrics of a replica that is not ready say why.
@@ -275,7 +275,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coupled-scheduler
     app.kubernetes.io/instance: "coupled-scheduler"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   replicas: 2
   strategy:
@@ -289,7 +289,7 @@ spec:
       labels:
         app.kubernetes.io/instance: coupled-scheduler
         app.kubernetes.io/name: coupled-scheduler
-        app.kubernetes.io/version: 0.1.0
+        app.kubernetes.io/version: 0.2.0
       annotations:
         checksum/settings: fd5990a7577bc88656994d825f51eef38ccfd669e9b1882ee80a870111af55ea
     spec:
@@ -314,7 +314,7 @@ spec:
                     app.kubernetes.io/instance: "coupled-scheduler"
       containers:
         - name: scheduler
-          image: "localhost/coupled-scheduler:0.1.0"
+          image: "localhost/coupled-scheduler:0.2.0"
           imagePullPolicy: IfNotPresent
           args: [run, --config, /etc/coupled-scheduler/settings.yaml]
           env:
@@ -368,7 +368,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coupled-scheduler
     app.kubernetes.io/instance: "coupled-scheduler"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   matchingPrecedence: 250
   priorityLevelConfiguration: {name: leader-election}
@@ -394,7 +394,7 @@ metadata:
   labels:
     app.kubernetes.io/name: coupled-scheduler
     app.kubernetes.io/instance: "coupled-scheduler"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   matchingPrecedence: 850
   priorityLevelConfiguration: {name: "workload-high"}

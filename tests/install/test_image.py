@@ -11,7 +11,7 @@ from tests.rig.containers_process import Container
 
 pytestmark = pytest.mark.containers
 
-IMAGE = os.environ.get("RIG_SCHEDULER_IMAGE", "localhost/coupled-scheduler:0.1.0")
+IMAGE = os.environ.get("RIG_SCHEDULER_IMAGE", "localhost/coupled-scheduler:0.2.0")
 CONFINED = {"read_only": True, "cap_drop": ["ALL"], "security_opt": ["no-new-privileges"]}
 
 
