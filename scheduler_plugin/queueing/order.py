@@ -16,6 +16,7 @@ from scheduler_plugin.queueing.workload import Workload
 AGEING = 4 * 3600.0  # a workload that has waited so long counts as half as dear
 OVERDUE = 16 * 3600.0  # after so long it goes by its arrival, ahead of those that have waited less
 TIME_TO_DRAIN = 3 * 3600.0  # what a deadline should leave for nodes to empty
+_ROOM_EXPONENT = 0.75  # Large workloads seldom fit, so a chance to start one should not be passed up lightly.
 _LEAST = 1e-9
 
 # The columns of a table of workloads.
@@ -56,7 +57,7 @@ class Order:
         cluster, pod, count = self._cluster, workload.sample, max(workload.minimum, 1)
         room = max(cluster.list_price(pod) * count, _LEAST)
         time = self._run_times.expected(self.kinds(workload), workload.time_limit, self._timers.now)
-        return float(max(time, 1.0) * room**2 / max(cluster.value(pod) * count, _LEAST))
+        return float(max(time, 1.0) * room ** (1 + _ROOM_EXPONENT) / max(cluster.value(pod) * count, _LEAST))
 
     def sort(self, table: Floats) -> Ints:
         """The rows of a table, the first to go first."""
