@@ -31,11 +31,16 @@ _LISTS_WITH_TEXT_VALUES = frozenset({"env", "tolerations", "taints"})
 _BLANK = re.compile(r"[\s\ufeff]*")
 
 
-def decode_text(data: bytes) -> str:
-    """Decode UTF-8, or UTF-16 or UTF-32 where the bytes say so."""
+def encoding_of(data: bytes) -> str:
+    """UTF-8, or UTF-16 or UTF-32 where the first bytes say so."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and data[:4].count(0) == 2:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
+        return "utf-16-le" if data[0] else "utf-16-be"
+    return encoding
+
+
+def decode_text(data: bytes) -> str:
+    encoding = encoding_of(data)
     try:
         return data.decode(encoding)
     except UnicodeDecodeError as error:

@@ -48,7 +48,7 @@ def read_files(paths: Iterable[Path]) -> Iterator[Found]:
             yield from read_objects(sys.stdin.buffer.read(LARGEST_FILE + 1), "standard input")
             continue
         try:
-            files = _manifests_in(path) if path.is_dir() else [path]
+            files = manifests_in(path) if path.is_dir() else [path]
             for file in files:
                 if file.stat().st_size > LARGEST_FILE:
                     raise BadInput(f"{file}: larger than {LARGEST_FILE} bytes", "TooLarge")
@@ -62,14 +62,19 @@ def read_objects(data: bytes, name: str) -> Iterator[Found]:
         if len(data) > LARGEST_FILE:
             raise BadInput(f"larger than {LARGEST_FILE} bytes", "TooLarge")
         for number, document in enumerate(documents(decode_text(data)), 1):
-            for item, place in _items(document, f"document {number}"):
-                if not isinstance(item, dict) or not isinstance(item.get("kind"), str):
-                    raise BadInput(f"{place}: not a Kubernetes object, as it has no kind")
-                if (meant := _SPELLINGS.get(_letters(item["kind"]), item["kind"])) != item["kind"]:
-                    raise BadInput(f"{place}: kind {quoted(item['kind'])} is not known; did you mean {meant}?")
-                yield Found(item, f"{name}, {place}")
+            yield from objects_in(document, name, f"document {number}")
     except BadInput as error:
         raise error.at(name) from None
+
+
+def objects_in(document: Any, name: str, where: str) -> Iterator[Found]:
+    """The object itself, or the items of a list. An error gives the place, but not the file's name."""
+    for item, place in _items(document, where):
+        if not isinstance(item, dict) or not isinstance(item.get("kind"), str):
+            raise BadInput(f"{place}: not a Kubernetes object, as it has no kind")
+        if (meant := _SPELLINGS.get(_letters(item["kind"]), item["kind"])) != item["kind"]:
+            raise BadInput(f"{place}: kind {quoted(item['kind'])} is not known; did you mean {meant}?")
+        yield Found(item, f"{name}, {place}")
 
 
 def _letters(text: str) -> str:
@@ -90,7 +95,7 @@ def _items(document: Any, place: str) -> Iterator[tuple[Any, str]]:
         yield inherited | item if isinstance(item, dict) else item, f"{place}, item {number}"
 
 
-def _manifests_in(directory: Path) -> list[Path]:
+def manifests_in(directory: Path) -> list[Path]:
     files = [
         file
         for file in sorted(directory.rglob("*"))

@@ -16,7 +16,7 @@ from scheduler_plugin.model.request import Original
 from scheduler_plugin.model.source import Source
 from scheduler_plugin.simulation.embedded import EmbeddedCluster
 from scheduler_plugin.simulation.rebalancer import Rebalancer
-from scheduler_plugin.simulation.workload import Arrival, Trace
+from scheduler_plugin.simulation.workload import Arrival, Change, Trace
 
 _LONGEST_QUIET = 86_400.0
 
@@ -34,6 +34,7 @@ class Replay:
         self.now = 0.0
         self.on_bound: Callable[[Pod, float], None] = lambda pod, runtime: None
         self.on_evicted: Callable[[Pod, float], None] = lambda pod, time_left: None
+        self.on_progress: Callable[[], object] = lambda: None  # at each arrival, and each of the later changes
         self._workload = workload
         self._pod_runtimes = dict(workload.runtimes)
         self._end_of: dict[str, float] = {}
@@ -67,7 +68,7 @@ class Replay:
             outside = min(arrival, appearance, end)
             last_news = time if outside <= time else last_news
             if (
-                time == math.inf
+                time >= self._workload.end
                 or not (is_busy or time <= until)
                 or (outside == math.inf and self._is_stuck(time - last_news))
             ):
@@ -80,10 +81,12 @@ class Replay:
                 self._end_of.pop(uid, None)
                 self.embedded.finish(uid)
             elif appearance <= time:
-                self.embedded.appear(later.popleft()[1])
+                self._change(later.popleft()[1])
+                self.on_progress()
             elif arrival <= time:
                 self._arrive(arrivals[position])
                 position += 1
+                self.on_progress()
             else:
                 engine.tick()
             self.embedded.settle()
@@ -103,6 +106,17 @@ class Replay:
         for each in self.engine.workloads.requests.values():
             if each.workload.refusal and not each.is_answered:
                 yield decisions.refused(each, "waiting", each.workload.refusal, self.now)
+
+    def _change(self, change: Change) -> None:
+        match change:
+            case Pod():
+                self.embedded.appear(change)
+            case events.Gone() if change.kind is Pod:
+                self.embedded.finish(change.key)
+            case events.Gone():
+                self.engine.handle(change)
+            case _:
+                self.engine.observe(change)
 
     def _end_at(self, time: float, uid: str) -> None:
         heapq.heappush(self._ends, (time, uid))

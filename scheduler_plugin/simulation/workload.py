@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
+from scheduler_plugin.engine.events import Gone
 from scheduler_plugin.model import keys
 from scheduler_plugin.model.documents import Document, tidy
 from scheduler_plugin.model.errors import BadInput
@@ -20,6 +21,8 @@ from scheduler_plugin.model.quantity import seconds
 from scheduler_plugin.model.request import Request, encoded, read_request, request_name
 from scheduler_plugin.model.source import Source
 from scheduler_plugin.model.storage import StorageClass
+
+Change = Pod | Node | Gone
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,7 +39,8 @@ class Trace:
     records: list[Record] = field(default_factory=list)
     runtimes: dict[str, float] = field(default_factory=dict)  # of the cluster's own pods, by UID
     arrivals: list[Arrival] = field(default_factory=list)
-    later: list[tuple[float, Pod]] = field(default_factory=list)  # the cluster's pending pods that have an arrival
+    later: list[tuple[float, Change]] = field(default_factory=list)  # in the order of their times
+    end: float = math.inf  # nothing is known of the time after this
     skipped: Counter[str] = field(default_factory=Counter)  # by kind
 
 
