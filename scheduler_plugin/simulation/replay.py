@@ -95,7 +95,7 @@ class Replay:
 
     def _is_busy(self) -> bool:
         is_evicting = self.engine.preemption.is_busy or (self.rebalancer and self.rebalancer.is_busy)
-        return bool(self._unanswered or self.engine.queue.due or is_evicting)
+        return bool(self._unanswered or self.engine.queue.due or self.engine.queue.is_outdated or is_evicting)
 
     def _is_stuck(self, quiet_for: float) -> bool:
         """Only requests that may wait for ever are left, and nothing has happened for long."""
