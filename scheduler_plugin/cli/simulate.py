@@ -10,6 +10,7 @@ import typer
 from scheduler_plugin.cli.collector import loading
 from scheduler_plugin.cli.options import ClusterFiles, ConfigFile, PolicyName, RequestFiles, Seed, settings_from
 from scheduler_plugin.cli.output import complain, note_skipped
+from scheduler_plugin.cli.progress import Progress
 from scheduler_plugin.model.errors import BadInput
 
 if TYPE_CHECKING:
@@ -41,18 +42,26 @@ def simulate(
 
     settings = settings_from(config, policy=policy, seed=seed)
     rebalance |= settings.rebalance.mode == "apply"
-    replay, summary = Replay(load_workload(cluster, requests, settings), settings, rebalance=rebalance), Summary()
+    trace = load_workload(cluster, requests, settings)
+    replay, summary = Replay(trace, settings, rebalance=rebalance), Summary()
     summary.follow(replay)
     to_terminal = str(decisions) == "-"
     if decisions and not to_terminal and any(decisions.resolve() == path.resolve() for path in cluster + requests):
         raise BadInput(f"{decisions}: the decisions would overwrite the input")
+    progress = Progress(is_wanted=not to_terminal)
+    progress.begin("replaying", len(trace.arrivals) + len(trace.later))
+    replay.on_progress = progress.advance
     try:
-        with decisions.open("wb") if decisions and not to_terminal else nullcontext(sys.stdout.buffer) as file:
+        with (
+            progress,
+            decisions.open("wb") if decisions and not to_terminal else nullcontext(sys.stdout.buffer) as file,
+        ):
             for decision in replay.run():
                 summary.count(decision)
                 if decisions:
                     file.write(encode_decision(decision) + b"\n")
                 if decision.outcome == "invalid" and summary.outcomes["invalid"] <= _MOST_COMPLAINTS:
+                    progress.erase()
                     complain(f"invalid: {decision.request}: {decision.message}")
     except OSError as error:
         raise BadInput(f"{decisions}: {error.strerror}") from None
