@@ -1,4 +1,4 @@
-# Requests for cluster.yaml. Only a simulation reads `arrival` and `runtime`.
+# Requests for cluster.yaml, made up to show how policies differ. Only a simulation reads `arrival` and `runtime`.
 apiVersion: v1
 kind: Pod
 metadata:
@@ -89,3 +89,105 @@ spec:
       image: example.com/report:1
       resources:
         requests: {cpu: "2", memory: 1Ti}
+---
+# `spread` puts the two notebooks on different nodes, and then no node has room for `backtest`.
+apiVersion: v1
+kind: Pod
+metadata:
+  name: notebook-1
+  annotations:
+    coupled-scheduler/value: "1"
+    coupled-scheduler/arrival: 30m
+    coupled-scheduler/runtime: 2h
+spec:
+  restartPolicy: Never
+  containers:
+    - name: main
+      image: example.com/notebook:1
+      resources:
+        requests: {cpu: "12", memory: 32Gi}
+---
+apiVersion: v1
+kind: Pod
+metadata:
+  name: notebook-2
+  annotations:
+    coupled-scheduler/value: "1"
+    coupled-scheduler/arrival: 35m
+    coupled-scheduler/runtime: 2h
+spec:
+  restartPolicy: Never
+  containers:
+    - name: main
+      image: example.com/notebook:1
+      resources:
+        requests: {cpu: "12", memory: 32Gi}
+---
+apiVersion: v1
+kind: Pod
+metadata:
+  name: backtest
+  annotations:
+    coupled-scheduler/value: "10"
+    coupled-scheduler/arrival: 45m
+    coupled-scheduler/runtime: 1h30m
+spec:
+  restartPolicy: Never
+  containers:
+    - name: main
+      image: example.com/backtest:1
+      resources:
+        requests: {cpu: "24", memory: 64Gi}
+---
+# `index` takes most of one rack's storage. `binpack` puts `join` beside it, a rack away from the storage that is left.
+apiVersion: v1
+kind: Pod
+metadata:
+  name: index
+  annotations:
+    coupled-scheduler/value: "6"
+    coupled-scheduler/io-weight: "0.8"
+    coupled-scheduler/arrival: 3h10m
+    coupled-scheduler/runtime: 2h
+spec:
+  restartPolicy: Never
+  containers:
+    - name: main
+      image: example.com/index:1
+      resources:
+        requests: {cpu: "8", memory: 32Gi}
+      volumeMounts: [{name: scratch, mountPath: /scratch}]
+  volumes:
+    - name: scratch
+      ephemeral:
+        volumeClaimTemplate:
+          spec:
+            storageClassName: networked
+            accessModes: [ReadWriteOnce]
+            resources: {requests: {storage: 1500Gi}}
+---
+apiVersion: v1
+kind: Pod
+metadata:
+  name: join
+  annotations:
+    coupled-scheduler/value: "12"
+    coupled-scheduler/io-weight: "0.8"
+    coupled-scheduler/arrival: 3h15m
+    coupled-scheduler/runtime: 2h
+spec:
+  restartPolicy: Never
+  containers:
+    - name: main
+      image: example.com/join:1
+      resources:
+        requests: {cpu: "16", memory: 64Gi}
+      volumeMounts: [{name: scratch, mountPath: /scratch}]
+  volumes:
+    - name: scratch
+      ephemeral:
+        volumeClaimTemplate:
+          spec:
+            storageClassName: networked
+            accessModes: [ReadWriteOnce]
+            resources: {requests: {storage: 1Ti}}

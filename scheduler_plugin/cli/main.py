@@ -8,7 +8,8 @@ from typing import Annotated
 
 import typer
 
-from scheduler_plugin.cli import compare, demo, doctor, explain, queue, run, simulate, submit
+from scheduler_plugin.cli import demo, doctor, explain, queue, record, run, simulate, submit
+from scheduler_plugin.cli.compare.command import compare
 from scheduler_plugin.cli.output import BAD_INPUT, Failure, complain
 from scheduler_plugin.cli.plan.group import plan
 from scheduler_plugin.cli.solve.command import solve
@@ -21,7 +22,8 @@ for command in (
     submit.submit,
     submit.cancel,
     simulate.simulate,
-    compare.compare,
+    compare,
+    record.record,
     explain.explain,
     queue.queue,
     doctor.doctor,

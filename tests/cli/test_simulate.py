@@ -13,6 +13,7 @@ import pytest
 from scheduler_plugin.engine.settings import EngineSettings
 from scheduler_plugin.model.files import Found
 from scheduler_plugin.simulation.bound import upper_bound
+from scheduler_plugin.simulation.replay import Replay
 from scheduler_plugin.simulation.scorecard import score
 from scheduler_plugin.simulation.workload import read_workload
 from tests.rig.objects import node, pod, terms
@@ -30,7 +31,7 @@ def command(*words, stdin=None):
 def test_the_example_requests_end_as_their_comments_say(tmp_path):
     result = command("simulate", *FILES, "--decisions", tmp_path / "out.jsonl")
     assert result.returncode == 0, result.stderr
-    train, etl, too_large, report = map(json.loads, (tmp_path / "out.jsonl").read_text().splitlines())
+    train, etl, too_large, report, *later = map(json.loads, (tmp_path / "out.jsonl").read_text().splitlines())
     assert {key: train[key] for key in ("schemaVersion", "request", "outcome", "node", "volumes", "value")} == {
         "schemaVersion": 1,
         "request": "default/train",
@@ -42,7 +43,18 @@ def test_the_example_requests_end_as_their_comments_say(tmp_path):
     assert sorted(each["node"] for each in etl["pods"]) == ["cpu-a", "cpu-a", "cpu-b", "cpu-b"]
     assert too_large["message"] == "0 of 5 nodes: 3 tainted, 2 short of memory"
     assert (report["outcome"], round(report["time"])) == ("placed", 21 * 60)
-    assert re.search(r"placed +3 \(75.0%\)", result.stdout)
+    assert [each["outcome"] for each in later] == ["placed"] * 5
+    assert re.search(r"placed +8 \(88.9%\)", result.stdout)
+
+
+def test_a_pending_pod_gets_the_room_of_the_last_pod_to_end():
+    pods = [pod(name, "3", annotations=terms(runtime=60)) for name in ("first", "second")]
+    replay, bound = (
+        Replay(read_workload([Found(each, "") for each in (node("only", "4"), *pods)]), EngineSettings()),
+        [],
+    )
+    replay.on_bound = lambda *_: bound.append(round(replay.now))
+    assert (list(replay.run()), bound) == ([], [0, 60])
 
 
 def test_a_bad_request_is_invalid_and_the_others_are_placed():
@@ -72,18 +84,6 @@ def test_the_demo_shows_decisions_and_repeats_exactly():
     first, second = command("demo"), command("demo")
     assert (first.returncode, first.stdout) == (0, second.stdout)
     assert all(word in first.stdout for word in ("placed", "rejected", "invalid", "adaptive", "spread"))
-
-
-def test_compare_writes_a_table_and_a_page_in_which_names_stay_text(tmp_path):
-    requests = tmp_path / "<script>.yaml"
-    requests.write_bytes(FILES[3].read_bytes())
-    result = command("compare", *FILES[:3], requests, "--policy", "spread,binpack", "--html", tmp_path / "out.html")
-    assert [line.split()[0] for line in result.stdout.splitlines()[:3]] == ["policy", "spread", "binpack"]
-    # 18.4 for 3 h, four of 2.85 for 20 min and 8 for 10 min, against the same with no loss to distance.
-    assert result.stdout.splitlines()[1].split()[1:4] == ["60.33", "0.923", "75.0%"]
-    page = (tmp_path / "out.html").read_text()
-    assert page.count("<polyline") == 10
-    assert not re.search("<script|https?:", page)
 
 
 @pytest.mark.parametrize("seed", range(8))

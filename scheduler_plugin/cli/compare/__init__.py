@@ -1,0 +1,1 @@
+"""`compare`: the command, its runs, and its report as text, JSON and a page."""

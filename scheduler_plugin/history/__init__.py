@@ -1,0 +1,1 @@
+"""What happened on a cluster: recording it, reading it, and replaying it."""
