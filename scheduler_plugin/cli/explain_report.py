@@ -46,6 +46,9 @@ def _lines(found: Explanation) -> Iterator[str]:
     yield from _section(
         "Place", [(f"{each.pod} " if each.pod != found.request else "") + _place(each) for each in found.pods]
     )
+    yield from _section(
+        "Devices", [(f"{pod}: " if pod != found.request else "") + ", ".join(own) for pod, own in found.devices.items()]
+    )
     yield from _section("Best place now", [_place(found.best)] if found.best else [])
     yield from _section("Runner-up now", [_place(found.runner_up)] if found.runner_up else [])
     yield from _section("Nodes", list(_nodes(found)))

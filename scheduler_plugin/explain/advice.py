@@ -38,6 +38,10 @@ _WORTH = re.compile(r"it would earn ([0-9.e+-]+) there")
 _BY_REASON = {
     "NoClaim": "create the claim that is missing, or name one that exists",
     "NoStorageClass": "create the storage class, or name one that exists",
+    "NoDeviceClass": "install the driver that makes the device class, or name a class that exists",
+    "BadSelector": "correct the selector; guard an attribute that some devices lack with has() or .?name.orValue()",
+    "DeviceFailed": "wait: its devices are released, and others are tried",
+    "DevicesTaken": "give each scheduler that allocates devices a node pool of its own",
     "NoPriorityClass": "create the priority class, or name one that exists",
     "NoRuntimeClass": "create the runtime class, or name one that exists",
     "ClaimNotBound": "have the claim bound; `kubectl describe pvc` says what it waits for",

@@ -14,6 +14,7 @@ from scheduler_plugin.cluster.state import Cluster
 from scheduler_plugin.engine.engine import Engine
 from scheduler_plugin.engine.workloads import Workloads
 from scheduler_plugin.explain.advice import advice_by_nodes, advice_by_reason
+from scheduler_plugin.explain.devices import devices_of
 from scheduler_plugin.explain.forecast import Start, unknown
 from scheduler_plugin.explain.gangs import GangReport, report_gang
 from scheduler_plugin.explain.nodes import Verdict, best_placement, node_verdicts
@@ -45,7 +46,7 @@ _STATES = {
 _UNREADABLE = "create or correct what its gang is read from, or let the scheduler list and watch that kind"
 _UNDER_WAY = {
     State.CREATING: "it waits for its pods to be created",
-    State.PREPARING: "it has a place, and waits for its volumes to be bound",
+    State.PREPARING: "it has a place, and waits for its volumes to be bound or its devices to be ready",
     State.BINDING: "it has a place, and is being bound",
     State.WITHDRAWING: "what was created for it is being deleted",
 }
@@ -63,6 +64,7 @@ class Explanation(msgspec.Struct, frozen=True, rename="camel", omit_defaults=Tru
     waited: float | None = None
     time_left: float | None = None
     pods: list[Placement] = []
+    devices: dict[str, list[str]] = {}  # by pod
     best: Placement | None = None
     runner_up: Placement | None = None
     nodes: list[Verdict] = []
@@ -179,7 +181,8 @@ def _running(cluster: Cluster, name: str, pods: list[Pod], last: Decision | None
         reason, message = "OtherScheduler", f"{message}; {_owner(first)}"
     elif not live:
         reason, message = "Finished", f"it ran on {first.node}, and ended as {first.phase}"
-    found = Explanation(name, "placed", reason, message, cluster.value(first), pods=places)
+    devices = {pod.key: given for pod in live[:MOST_PODS] if (given := devices_of(cluster, pod))}
+    found = Explanation(name, "placed", reason, message, cluster.value(first), pods=places, devices=devices)
     if last and _STATES[last.outcome] == "placed":
         found = replace(found, price=last.price, waited=last.waited)
     if reason == "Admitted" and (other := best_placement(cluster, Ask(cluster, successor(first, "#")), first.node)):

@@ -29,10 +29,13 @@ def load_cluster(files: list[Path] | None, settings: Settings) -> Cluster:
 
 async def _list_everything(kubeconfig: Path | None) -> list[Record]:
     from scheduler_plugin.kube import Api, ApiError, CredentialsError, list_all
+    from scheduler_plugin.kube.devices import list_devices
 
     try:
         async with Api(kubeconfig, attempts=2) as api:
-            return [_read(kind, raw) for kind in KINDS.values() for raw in await list_all(api, kind.path)]
+            listed, unlisted = await list_devices(api)
+            listed += [(kind, raw) for kind in KINDS.values() for raw in await list_all(api, kind.path)]
+            return [*unlisted, *[_read(kind, raw) for kind, raw in listed]]
     except (ApiError, CredentialsError) as error:
         raise Failure(f"cannot read the cluster: {error}") from None
 

@@ -6,12 +6,14 @@ from datetime import UTC, datetime
 
 import msgspec
 
-from scheduler_plugin.kube import Api, ApiError, CredentialsError, list_all, resource_path
+from scheduler_plugin.kube import Api, ApiError, CredentialsError, is_served, list_all, resource_path
+from scheduler_plugin.kube.devices import list_devices
 from scheduler_plugin.model.errors import BadInput
-from scheduler_plugin.model.kinds import KINDS, Kind, Record
+from scheduler_plugin.model.kinds import DEVICE_KINDS, KINDS, Kind, Record
 from scheduler_plugin.model.node import Node
 from scheduler_plugin.model.wire import Object, decode
 from scheduler_plugin.service.checks.broker import check_kafka
+from scheduler_plugin.service.checks.devices import check_devices
 from scheduler_plugin.service.checks.findings import Finding
 from scheduler_plugin.service.checks.gangs import check_dialects, check_topology, served_kinds
 from scheduler_plugin.service.checks.layout import LAYOUT_KINDS, check_layout
@@ -49,7 +51,8 @@ async def _check_cluster(settings: Settings, account: Account | None) -> list[Fi
             await api.request("GET", "/api", timeout=_CONTACT_SECONDS, attempts=1)
             found.append(Finding("ok", "api-server", f"logged in to {api.server}"))
             served = await served_kinds(api, settings)
-            found += await check_rights(api, settings, lease, account, served)
+            devices = [each for each in DEVICE_KINDS.values() if await is_served(api, each.api_version, each.plural)]
+            found += await check_rights(api, settings, lease, account, served, devices)
             found.append(check_dialects(served, settings))
             found.append(await _check_lease(api, *lease))
             found += [finding async for finding in _check_objects(api, settings, namespace)]
@@ -91,6 +94,11 @@ async def _check_objects(api: Api, settings: Settings, lease_namespace: str) -> 
     for finding in check_layout(records, settings, lease_namespace):
         yield finding
     for finding in check_topology([each for each in records.get("Node", ()) if isinstance(each, Node)], settings):
+        yield finding
+    listed_devices, unlisted = await list_devices(api)
+    read = [_read(kind, raw) for kind, raw in listed_devices]
+    usable = [*unlisted, *records.get("Node", ()), *[each for each in read if not isinstance(each, Finding)]]
+    for finding in (*[each for each in read if isinstance(each, Finding)], *check_devices(usable, settings)):
         yield finding
 
 

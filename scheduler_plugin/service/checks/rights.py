@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import msgspec
 
 from scheduler_plugin.kube import Api, ApiError
-from scheduler_plugin.model.kinds import KINDS, Kind
+from scheduler_plugin.model.kinds import DEVICE_KINDS, KINDS, Kind
 from scheduler_plugin.service.checks.findings import Finding
 from scheduler_plugin.service.settings import Settings
 
@@ -33,9 +33,14 @@ class _Need(NamedTuple):
 
 
 async def check_rights(
-    api: Api, settings: Settings, lease: tuple[str, str], account: Account | None, gangs: list[Kind]
+    api: Api,
+    settings: Settings,
+    lease: tuple[str, str],
+    account: Account | None,
+    gangs: list[Kind],
+    devices: list[Kind],
 ) -> list[Finding]:
-    needs = [*_needed_rights(settings, lease), *map(_to_read, gangs)]
+    needs = [*_needed_rights(settings, lease), *map(_to_read, gangs), _to_allocate(devices)]
     rights = list({right for need in needs for right in need.rights})
     who = f"account {account.namespace}/{account.name}" if account else "this user"
     try:
@@ -89,6 +94,14 @@ def _to_read(kind: Kind) -> _Need:
     if status := {"native": f"{kind.resource}/status", "volcano": kind.resource}.get(kind.dialect):
         rights += [Right("get", kind.resource), Right("patch", status)]
     return _Need(f"for {kind.dialect} gangs", "warning", rights)
+
+
+def _to_allocate(kinds: list[Kind]) -> _Need:
+    rights = [Right(verb, kind.resource) for kind in kinds for verb in ("list", "watch")]
+    if (claims := DEVICE_KINDS["ResourceClaim"]) in kinds:
+        rights += [Right(verb, claims.resource) for verb in ("create", "delete", "get", "patch")]
+        rights += [Right("patch", f"{claims.resource}/{part}") for part in ("status", "binding")]
+    return _Need("for DRA devices", "warning", rights)
 
 
 async def _is_allowed(api: Api, right: Right, account: Account | None) -> bool:
