@@ -6,7 +6,7 @@ from scheduler_plugin.cluster.state import Cluster
 from scheduler_plugin.engine.cleanup import Cleanup
 from scheduler_plugin.engine.rebalancing.moves import Moves
 from scheduler_plugin.engine.tracker import Tracker
-from scheduler_plugin.engine.workloads import Workloads
+from scheduler_plugin.engine.workloads import Workloads, admitted_like
 from scheduler_plugin.model.job import Job
 from scheduler_plugin.model.kinds import GANG_RECORDS, Record
 from scheduler_plugin.model.pod import Pod
@@ -100,7 +100,9 @@ class Changes:
             self._policy.ended(held, now)
             self._moves.pod_left(uid)
             if held.pod.source and held.pod.request_name in cluster.jobs and cluster.is_ours(held.pod):
-                self._follow_job(held.pod.request_name, pod if pod and pod.finished else held.pod)
+                ended = pod if pod and pod.finished else held.pod
+                # A pod that has finished is charged for no device, and its successor will be.
+                self._follow_job(ended.request_name, admitted_like(ended, held.pod) if ended.devices else ended)
         elif pod and not held and uid in cluster.ledger.holdings:
             self._note_start(pod)
             self._follow_ups.started(pod.node)

@@ -51,7 +51,7 @@ class Successors:
         for each in held[wanted:]:
             self._reservations.release(each.key)
         if ended and len(held) < wanted and not self.hold(ended, Reason.NEXT_POD, ended.node, {}):
-            self.hold(replace(ended, volumes=()), Reason.NEXT_POD, ended.node, {})
+            self.hold(replace(ended, volumes=(), devices=None), Reason.NEXT_POD, ended.node, {})
 
     def held_for(self, pod: Pod, but: Container[Reservation] = ()) -> Reservation | None:
         owned = self._reservations.by_owner.get(pod.owner_key) if pod.uid else None

@@ -12,13 +12,15 @@ from scheduler_plugin.model.pod import Pod
 from scheduler_plugin.model.wire import Owner
 from scheduler_plugin.placement.writes import ClaimWrite, CreateClaim, ReleaseClaim, WriteOutcome
 
+_FIRST_VERSION = 2**60  # past any real one
+
 
 class ClaimController:
     """Binding conditions are met at once."""
 
     def __init__(self, engine: Engine, new_uid: Callable[[], str]) -> None:
         self._engine, self._claims, self._new_uid = engine, engine.cluster.devices.claims, new_uid
-        self._versions = itertools.count(2**40)  # past any in a file
+        self._versions = itertools.count(_FIRST_VERSION)
 
     def with_claims(self, pod: Pod) -> Pod:
         """Make the claims that the pod lacks from its templates."""
@@ -54,6 +56,19 @@ class ClaimController:
         is_own = self._is_own(key, pod)
         if (claim := self._claims.claims.get(key)) and (is_own or claim.is_reserved_for(pod.uid)):
             self._release(claim, {pod.uid}, is_own)
+
+    def collect(self) -> None:
+        """Where others make and delete pods too: free what is held for pods that have gone or got another claim."""
+        pods = self._engine.cluster.pods
+        for key, claim in list(self._claims.claims.items()):
+            if int(claim.version or 0) < _FIRST_VERSION:
+                continue
+            owner = pods.get(claim.owner.uid) if claim.owner and claim.owner.kind == "Pod" else None
+            is_orphan = bool(claim.owner and claim.owner.kind == "Pod" and not (owner and key in self.held_by(owner)))
+            if is_orphan or any(each.uid not in pods for each in claim.consumers):
+                self._release(
+                    claim, {each.uid for each in claim.consumers if is_orphan or each.uid not in pods}, is_orphan
+                )
 
     def _is_own(self, key: str, pod: Pod) -> bool:
         claim = self._claims.claims.get(key)

@@ -61,6 +61,7 @@ class DevicePool:
         elif any(not each.counters.keys() <= self.counters.keys() for each in devices):
             self.fault = "a device consumes a counter that the pool lacks"
         self.devices = [] if self.fault else devices
+        self.has_binding_conditions = any(each.binding_conditions for each in self.devices)
 
     def add(self, entry: Entry) -> None:
         self.entries[entry.device.name] = entry

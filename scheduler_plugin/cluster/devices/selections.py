@@ -10,7 +10,7 @@ from scheduler_plugin.cluster.devices.inventory import Inventory
 from scheduler_plugin.cluster.devices.pools import Entry
 from scheduler_plugin.cluster.nodes import Floats, Ints, Mask, Nodes
 from scheduler_plugin.model.devices.claims import Wanted
-from scheduler_plugin.model.devices.slices import Device, DeviceClass, Reach
+from scheduler_plugin.model.devices.slices import OFF_BY_DEFAULT, Device, DeviceClass, Reach
 from scheduler_plugin.model.errors import quoted
 
 Share = tuple[tuple[str, int], ...]
@@ -58,7 +58,7 @@ class Selection:
         ]
         self.matching = len(self.tests)  # `All` means those that pass so many, whether or not they can be had
         self.tests += [
-            ("free of features that are off by default", lambda entry: not entry.device.unsupported),
+            *[(f"free of {name}, which is not supported", partial(_lacks, name)) for name in OFF_BY_DEFAULT],
             ("whose taints it tolerates", self._tolerates),
         ]
         self.passed: Ints = np.zeros(0, np.int64)
@@ -145,6 +145,10 @@ class Selections:
             kept.clear()
             kept[version] = Reaches(self._nodes, self._inventory)
         return kept[version]
+
+
+def _lacks(feature: str, entry: Entry) -> bool:
+    return entry.device.unsupported != feature
 
 
 def shown(expression: str) -> str:

@@ -11,6 +11,7 @@ from scheduler_plugin.model.selectors import NodeSelector, Taint
 from scheduler_plugin.model.wire import Encoded, Object, Wire, decode
 
 CLASS_PREFIX = "deviceclass.resource.kubernetes.io/"
+OFF_BY_DEFAULT = ("list attributes", "compatibilityGroups", "nodeAllocatableResources", "skipNodeOperations")
 Quantity = str | int | float
 Attribute = tuple[str, int | bool | str]  # its type, so that 1 differs from true, and its value
 DeviceId = tuple[str, str, str]  # driver, pool and name
@@ -52,7 +53,7 @@ class Device(msgspec.Struct, frozen=True, gc=False, kw_only=True):
     binds_to_node: bool = False
     binding_conditions: tuple[str, ...] = ()
     failure_conditions: tuple[str, ...] = ()
-    unsupported: str = ""  # a field of a feature that is off by default
+    unsupported: str = ""  # one of OFF_BY_DEFAULT
 
 
 class DeviceSlice(msgspec.Struct, frozen=True, gc=False):
@@ -214,12 +215,9 @@ def _device(wire: _Device, spec: _SliceSpec, place: str) -> Device:
         for kind, value in (("int", each.number), ("bool", each.flag), ("text", each.string), ("version", each.version))
         if value is not None
     }
-    off_by_default = {
-        "list attributes": _Attribute() in wire.attributes.values(),
-        "compatibilityGroups": any(each.compatibility_groups for each in wire.consumes_counters),
-        "nodeAllocatableResources": wire.node_allocatable_resources,
-        "skipNodeOperations": spec.skip_node_operations,
-    }
+    has_lists = _Attribute() in wire.attributes.values()
+    has_groups = any(each.compatibility_groups for each in wire.consumes_counters)
+    are_used = has_lists, has_groups, wire.node_allocatable_resources, spec.skip_node_operations
     return Device(
         name=wire.name,
         reach=wire.reach(place) if spec.per_device_node_selection else spec.reach("spec"),
@@ -235,7 +233,7 @@ def _device(wire: _Device, spec: _SliceSpec, place: str) -> Device:
         binds_to_node=wire.binds_to_node,
         binding_conditions=wire.binding_conditions,
         failure_conditions=wire.binding_failure_conditions,
-        unsupported=next((name for name, is_used in off_by_default.items() if is_used), ""),
+        unsupported=next((name for name, is_used in zip(OFF_BY_DEFAULT, are_used, strict=True) if is_used), ""),
     )
 
 

@@ -50,7 +50,7 @@ class Allocator:
         self._roles: dict[Entry, list[int]] = {}
 
     def run(self) -> Grants | None:
-        """Of those that exist, one with the most preferred alternatives, the earlier requests first."""
+        """As in Kubernetes, each request gets its first alternative that can go with the devices of those before."""
         stack = [iter([_Position(0, 0)])]
         while stack and self.steps >= 0:
             if (at := next(stack[-1], None)) is None:
@@ -66,10 +66,28 @@ class Allocator:
         if at.request == len(requests):
             yield _Position(at.claim + 1, 0)
             return
+        if self._roles and not self._could_finish(at):  # Only once it has had to go back.
+            return
         for option in requests[at.request]:
             self.steps -= 1
             if 0 < option.needed <= MOST_DEVICES - len(self._grants[at.claim]):
                 yield _Position(at.claim, at.request, option, option.needed)
+
+    def _could_finish(self, at: _Position) -> bool:
+        """Whether each request that is left still has enough devices, by itself."""
+        for claim, problem in list(enumerate(self._problems))[at.claim :]:
+            for request in problem.requests[at.request if claim == at.claim else 0 :]:
+                if not any(self._has_enough(option, claim) for option in request):
+                    return False
+        return True
+
+    def _has_enough(self, option: Option, claim: int) -> bool:
+        lacking = option.needed
+        for entry in reversed(option.entries):
+            self.steps -= 1
+            if not (lacking := lacking - self._is_open(entry, option, claim)):
+                return True
+        return False
 
     def _devices(self, at: _Position, option: Option) -> Iterator[_Position]:
         """Take each device that can come next, and give it back when asked for another."""

@@ -78,19 +78,30 @@ class Requirement:
         return found > 0
 
     def error(self, nodes: Mask) -> str:
-        """A selector that fails on a device that would be looked at. As in Kubernetes, that stops the whole pod."""
-        inventory = self._inventory
+        """A selector that fails on a device that Kubernetes would look at. As there, that stops the whole pod."""
         for request in self.requests:
-            reached = nodes
+            unmet = nodes
             for supply in request:
-                errors, alternative = supply.selection.errors, supply.alternative
-                looked_at = inventory.is_listed if alternative.is_admin or not alternative.count else inventory.is_free
-                indices = np.array([index for index in errors if looked_at[index]], np.int64)
-                bins = self._reaches.bins(indices)
-                if len(rows := np.flatnonzero(reached & (self._reaches.by_node(bins) > 0))):
-                    near = {entry.index for entry in self.in_reach(int(rows[0]))}
-                    return next(errors[index] for index in indices.tolist() if index in near)
-                reached = reached & (self.free(supply) < supply.needed)
+                # For `All`, every device is looked at before anything else.
+                if error := self._error_of(supply, unmet if supply.alternative.count else nodes):
+                    return error
+                unmet = unmet & (self.free(supply) < supply.needed)
+            nodes = nodes & ~unmet
+        return ""
+
+    def _error_of(self, supply: Supply, nodes: Mask) -> str:
+        """On each node it goes through the free devices in order, until it has enough."""
+        inventory, alternative, selection = self._inventory, supply.alternative, supply.selection
+        is_seen = inventory.is_listed if alternative.is_admin or not alternative.count else inventory.is_free
+        failing = np.fromiter(selection.errors, np.int64)
+        nodes = nodes & (self._reaches.by_node(self._reaches.bins(failing[is_seen[failing]])) > 0)
+        for row in np.flatnonzero(nodes).tolist():
+            lacking = alternative.count or -1
+            for entry in sorted(self.in_reach(row), key=_as_kubernetes_looks):
+                if lacking and is_seen[entry.index]:
+                    if entry.index in selection.errors:
+                        return selection.errors[entry.index]
+                    lacking -= selection.passed.item(entry.index) == len(selection.tests)
         return ""
 
     def in_reach(self, row: int) -> list[Entry]:
@@ -175,3 +186,7 @@ class Requirement:
                     common[row] = common.get(row, enough) & enough
                     mask[row] &= bool(common[row])
         return mask
+
+
+def _as_kubernetes_looks(entry: Entry) -> tuple[bool, tuple[str, str], int]:
+    return entry.pool.has_binding_conditions, entry.id[:2], entry.index

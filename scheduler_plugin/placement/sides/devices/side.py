@@ -7,6 +7,7 @@ import numpy as np
 
 from scheduler_plugin.cluster.devices.claims import claim_key
 from scheduler_plugin.cluster.devices.permission import not_permitted
+from scheduler_plugin.cluster.ledger import UNKNOWN
 from scheduler_plugin.cluster.nodes import Mask
 from scheduler_plugin.cluster.state import Cluster
 from scheduler_plugin.model.devices.claims import MOST_CONSUMERS, DeviceClaim, DeviceSpec
@@ -145,7 +146,7 @@ class DeviceSide(Side):
 
         def find() -> tuple[Mask, bool]:
             own = np.array([cluster.advertised(row, resource) for row in range(cluster.nodes.size)])
-            in_all = cluster.ledger.capacity[cluster.ledger.columns.get(resource, 0)]
+            in_all = cluster.ledger.capacity[cluster.ledger.columns.get(resource, UNKNOWN)]
             return own > 0, bool(((own > 0) & (in_all > own)).any())
 
         return cluster.nodes.derived(("plugins", resource), find)
@@ -166,9 +167,14 @@ class DeviceSide(Side):
         return part, spared
 
     def _candidates(self, pod: Pod, spared: Mask | None) -> Mask:
+        """The nodes where Kubernetes would get as far as looking at devices."""
         nodes = self.cluster.nodes
         checks = [check for each in FILTERS if isinstance(each, NodeFilter) for check in each.check(nodes, pod.rules)]
         masks = [nodes.ours, *[mask for _, mask in checks], *([] if spared is None else [~spared])]
+        ledger = self.cluster.ledger
+        masks += [
+            ledger.free[ledger.columns.get(name, UNKNOWN)] >= each for name, each in pod.requests if "/" not in name
+        ]
         mask: Mask = np.all(masks, axis=0)
         return mask
 
