@@ -101,6 +101,15 @@ def test_an_extended_resource_comes_from_the_plugin_where_there_is_one():
     assert len(scene.add(claiming("c0"), claiming("c1")).nodes()) == 4
 
 
+def test_a_node_that_fails_one_pod_stays_open_to_another_that_its_plugin_serves():
+    parts = _cards("a")
+    parts[0]["status"]["allocatable"][GPU] = "1"
+    too_many = claim_template("one", exactly("gpu", count=8))
+    scene = Scene(GPUS, too_many, *parts).add(claiming("all"))
+    scene.add(asking("by-class", resource="deviceclass.resource.kubernetes.io/gpu")).add(asking("plain"))
+    assert set(scene.nodes()) == {"all", "plain"}
+
+
 def test_init_containers_borrow_the_devices_of_those_that_start_later():
     def container(name, count, **fields):
         return {"name": name, "image": "x", "resources": {"limits": {GPU: str(count)}}, **fields}

@@ -19,7 +19,7 @@ from scheduler_plugin.placement.filters.base import NodeFilter
 from scheduler_plugin.placement.sides.base import Obstacle, Side
 from scheduler_plugin.placement.sides.devices import extended
 from scheduler_plugin.placement.sides.devices.binding import ClaimBinding
-from scheduler_plugin.placement.sides.devices.need import DEVICES, DeviceNeed, Failures, OpenClaim
+from scheduler_plugin.placement.sides.devices.need import DEVICES, DeviceNeed, OpenClaim
 from scheduler_plugin.placement.sides.devices.requirement import Requirement
 from scheduler_plugin.placement.sides.devices.results import nodes_for
 from scheduler_plugin.placement.writes import Write
@@ -74,9 +74,8 @@ class DeviceSide(Side):
         parts = need.requirements
         need.is_open, need.settled = bool(parts), not need.shared
         need.is_exact = len(parts) < 2 and all(each.is_simple for each in parts) and not need.from_plugins
-        need.failures = self._kept.setdefault(
-            tuple([tuple([part for part, _ in each.parts]) for each in need.open]), Failures()
-        )
+        asked = [tuple([(part, None if at is None else at.tobytes()) for part, at in each.parts]) for each in need.open]
+        need.failures = self._kept.setdefault(tuple(asked), need.failures)
         return need
 
     def _backed(self, pod: Pod) -> list[str]:
