@@ -32,6 +32,15 @@ class LpSolution:
     duals: Floats
 
 
+@dataclass(frozen=True)
+class WholeSolution:
+    """The best solution that was found, if any. None is better than `bound`."""
+
+    status: LpStatus
+    values: Floats | None
+    bound: float
+
+
 _STATUS_BY_HIGHS = {
     highspy.HighsModelStatus.kOptimal: LpStatus.OPTIMAL,
     highspy.HighsModelStatus.kInfeasible: LpStatus.INFEASIBLE,
@@ -111,6 +120,29 @@ class LinearProgram:
             np.array(solution.col_value),
             np.array(solution.row_dual),
         )
+
+    def solve_whole(
+        self,
+        columns: ArrayLike,
+        time_limit: float = math.inf,
+        *,
+        start: Floats | None = None,
+        gap: float = 0.0,
+        most_branches: int = 2**31 - 1,
+    ) -> WholeSolution:
+        """Branch and bound on a copy, with whole numbers in `columns`, until within `gap` as a share of the bound."""
+        highs, count = highspy.Highs(), np.size(columns)
+        options = {"time_limit": max(time_limit, 0.0), "mip_rel_gap": gap, "mip_max_nodes": most_branches}
+        for name, value in {"output_flag": False, "threads": 1, **options}.items():
+            highs.setOptionValue(name, value)
+        _check(highs.passModel(self._highs.getLp()))
+        _check(highs.changeColsIntegrality(count, _indices(columns), np.ones(count, np.uint8)))
+        if start is not None:
+            highs.setSolution(len(start), _indices(np.arange(len(start))), _floats(start, len(start)))
+        highs.run()
+        info, status = highs.getInfo(), _STATUS_BY_HIGHS.get(highs.getModelStatus(), LpStatus.STOPPED)
+        is_found = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
+        return WholeSolution(status, np.array(highs.getSolution().col_value) if is_found else None, info.mip_dual_bound)
 
     def _solution_without_columns(self) -> LpSolution:
         model = self._highs.getLp()
