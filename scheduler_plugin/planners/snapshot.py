@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from scheduler_plugin.cluster.settings import ClusterSettings
 from scheduler_plugin.cluster.state import Cluster
-from scheduler_plugin.model.kinds import NAMED_KINDS, Record
+from scheduler_plugin.model.kinds import GANG_KINDS, NAMED_KINDS, Record
 from scheduler_plugin.model.pod import Pod
+from scheduler_plugin.model.workloads.dialect import Dialect
 
 # Small enough to serialise between two slots.
 _PART_SIZE = 100
@@ -30,7 +31,8 @@ class Snapshot:
         self.settings = ClusterSettings(
             **{name: getattr(cluster.settings, name) for name in ClusterSettings.model_fields}
         )
-        self._tables = [list(cluster.table(kind.record).values()) for kind in NAMED_KINDS.values()]
+        kinds = [Dialect, *(kind.record for kind in (*GANG_KINDS.values(), *NAMED_KINDS.values()))]
+        self._tables = [list(cluster.table(kind).values()) for kind in kinds]
         self._holdings = list(cluster.ledger.holdings.values())
         self._names = list(cluster.nodes.names)
 
