@@ -68,7 +68,7 @@ class Placing:
         pods = [member.pod for member in needed]
         held = self._late.held_for(pods) if workload.family else {}
         held = held or self._successors.held_for_all(pods)
-        if len(needed) == 1 and (obstacle := next((self._successors.obstacle(pods[0], each) for each in held), None)):
+        if obstacle := next(filter(None, map(self._successors.obstacle, held.values(), held)), None):
             return obstacle
         is_held = len(held) == len(needed) and self._take(needed, list(held))
         if not is_held and (refusal := self._search(workload, gang, list(held))):
