@@ -23,6 +23,7 @@ from scheduler_plugin.engine.preemption.broken import BrokenGangs
 from scheduler_plugin.engine.preemption.preemption import Preemption
 from scheduler_plugin.engine.preemption.search import VictimSearch
 from scheduler_plugin.engine.rebalancing.backlog import Backlog
+from scheduler_plugin.engine.rebalancing.defragmenting import Defragmenting
 from scheduler_plugin.engine.rebalancing.moves import Moves
 from scheduler_plugin.engine.rebalancing.passes import Passes
 from scheduler_plugin.engine.recovery import Recovery
@@ -109,8 +110,9 @@ class Engine:
             workloads, lifecycle, signals, timers, shows_hints=settings.autoscaler_hints > 0,
         )  # fmt: skip
         backlog = Backlog(queue, placing, lifecycle, settings.rebalance.backlog_size)
+        defragmenting = Defragmenting(cluster, placer, reservations, queue, gangs, late, evictions, timers)
         self.moves = moves = Moves(
-            settings, cluster, reservations, successors, gangs, queue, backlog, evictions, timers
+            settings, cluster, reservations, successors, gangs, queue, backlog, defragmenting, evictions, timers
         )
         self._passes = Passes(settings.rebalance, backlog, moves, timers, outbox)
         cleanup = Cleanup(cluster, workloads, timers, outbox, settings.keep_finished)

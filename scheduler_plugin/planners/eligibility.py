@@ -11,21 +11,39 @@ from scheduler_plugin.model.pod import Pod
 from scheduler_plugin.model.selectors import selects
 from scheduler_plugin.model.workloads import gang_of
 from scheduler_plugin.model.workloads.gang import Gang, Topology, topology_of
+from scheduler_plugin.placement.sides import sides_of
+from scheduler_plugin.placement.sides.storage.need import STORAGE
+
+# The sides that plans account for. A pod with any other is not moved, and waits for the search in a slot.
+SIDES_PLANNED = frozenset({STORAGE})
+HAS_TOPOLOGY = "with a topology to keep"
+_SERVICES = ("ReplicaSet", "ReplicationController", "StatefulSet")
 
 
-def why_it_stays(cluster: Cluster, pod: Pod) -> str:
-    """Empty if the pod may be moved."""
+def why_it_stays(cluster: Cluster, pod: Pod, *, keeps_topology: bool = False) -> str:
+    """Empty if the pod may be moved. `keeps_topology` says that the move sees to its gang's topology."""
     if reason := why_untouchable(cluster, pod):
         return reason
     if (gang := gang_of(pod, cluster.find)) and gang.obstacle:
         return "in a gang that cannot be read"
-    if _is_tied_to_domain(gang.topology if gang else topology_of(pod)):
-        return "with a topology to keep"
+    if not keeps_topology and _is_tied_to_domain(gang.topology if gang else topology_of(pod)):
+        return HAS_TOPOLOGY
+    for side in sides_of(cluster):
+        if side.name not in SIDES_PLANNED and side.applies(pod):
+            return f"with claims on {side.name}"
     if pod.owner is None:
         return "without a controller"
     if pod.terms.move != "both" and (pod.has_local_data or any(use.template for use in pod.volumes)):
         return "with scratch data"
     return "" if pod.phase == "Running" and pod.ready else "not ready"
+
+
+def work_lost(cluster: Cluster, pod: Pod, now: float) -> float:
+    """The seconds of work that its eviction throws away: a job or a gang starts over, and a service goes on."""
+    if not (pod.started and pod.owner) or pod.owner.kind in _SERVICES:
+        return 0.0
+    starts_over = pod.owner.kind.endswith("Job") or gang_of(pod, cluster.find)
+    return max(now - pod.started, 0.0) if starts_over else 0.0
 
 
 def may_preempt(cluster: Cluster, pod: Pod, victim: Pod, factor: float) -> bool:
@@ -79,14 +97,16 @@ class Budgets:
             for label in [(required.key, value) for value in set(required.values)] if required else [()]:
                 self._index[budget.namespace, *label].append(budget)
 
+    def covering(self, pod: Pod) -> list[DisruptionBudget]:
+        labels = [(), *pod.labels.items()] if self._index else []
+        near = [each for label in labels for each in self._index.get((pod.namespace, *label), ())]
+        return [budget for budget in near if selects(budget.selector, pod.labels)]
+
     def allow(self, pods: Iterable[Pod]) -> bool:
         """Whether these pods could all be evicted now. The Eviction API refuses a pod under two budgets."""
         needed: Counter[str] = Counter()
         for pod in pods if self._index else ():
-            near = [
-                each for label in [(), *pod.labels.items()] for each in self._index.get((pod.namespace, *label), ())
-            ]
-            covering = [budget for budget in near if selects(budget.selector, pod.labels)]
+            covering = self.covering(pod)
             needed.update(budget.key for budget in covering)
             if len(covering) > 1 or any(needed[budget.key] > budget.allowed for budget in covering):
                 return False

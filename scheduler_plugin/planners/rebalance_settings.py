@@ -20,7 +20,7 @@ class RebalanceSettings(Config):
     method: Method = "search"
     interval: Period = 300.0
     time_limit: Period = 10.0
-    # A move costs what the pod earns in `downtime`, and must win that back within `payback`.
+    # A move costs what the pod earns in `downtime` and the work that it loses, and must win that back in `payback`.
     downtime: Duration = 60.0
     payback: Period = 21_600.0
     max_moves: Annotated[int, Field(ge=0)] = 50
@@ -29,10 +29,12 @@ class RebalanceSettings(Config):
     concurrent_moves: Annotated[int, Field(ge=1)] = 4
     backlog_size: Annotated[int, Field(ge=1)] = 100
     waiting_interval: Period = 30.0
+    defragment: bool = False
+    free_nodes: Annotated[int, Field(ge=0)] = 0
     preemption: bool = False
     preemption_factor: Annotated[float, Field(gt=1)] = 4.0
 
     @property
     def disruption(self) -> float:
-        """The cost of a move, as a share of the pod's hourly value."""
+        """The cost of a move's downtime, as a share of the pod's hourly value."""
         return self.downtime / self.payback

@@ -1,11 +1,9 @@
 """What runs beside the slots: the rebalancer plans in another process, and all evictions are sent from here."""
 
 import asyncio
-from collections import Counter
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
-import msgspec
 import structlog
 
 from scheduler_plugin import kube
@@ -13,8 +11,11 @@ from scheduler_plugin.engine import events
 from scheduler_plugin.engine.actions import DryRun, Evict, MakePlan
 from scheduler_plugin.kube import ApiError, Outcome, Ref
 from scheduler_plugin.kube.creation import kind_path
+from scheduler_plugin.model.errors import BadInput
+from scheduler_plugin.model.kinds import KINDS
 from scheduler_plugin.model.pod import Pod
 from scheduler_plugin.model.request import Request
+from scheduler_plugin.planners.jobs import Tolerance, evictions_by_job, read_tolerances, why_jobs_object
 from scheduler_plugin.planners.process import PlannerFailed, plan_elsewhere
 from scheduler_plugin.planners.rebalance import plan_pass
 from scheduler_plugin.planners.rebalance_plan import Plan, Situation
@@ -24,7 +25,7 @@ from scheduler_plugin.service.service import Service
 _PAUSE = 1.0
 _ATTEMPTS = 60  # to finish a step of which some pods have been evicted
 _MOST_LOGGED = 100
-_DEFAULT_BACKOFF_LIMIT = 6
+_TIME_TO_LIST, _JOBS_A_TURN = 30.0, 200
 
 log = structlog.get_logger(__name__)
 
@@ -61,7 +62,7 @@ class _Rebalancer:
                 await self._evict(action)
 
     async def _plan(self, situation: Situation) -> None:
-        service, plan = self._service, None
+        service, plan, situation = self._service, None, replace(situation, jobs=await self._jobs())
         planner = partial(plan_pass, settings=self._settings, situation=situation, seed=service.settings.seed)
         try:
             plan = await plan_elsewhere(service.engine.cluster, planner, self._settings.time_limit)
@@ -71,15 +72,32 @@ class _Rebalancer:
             self._show(plan, situation)
         service.poke().handle(events.Planned(plan if service.may_change_cluster else None))
 
+    async def _jobs(self) -> dict[str, Tolerance]:
+        """Without them the plan may hold moves that `_may_begin` then refuses."""
+        cluster, tolerances = self._service.engine.cluster, dict[str, Tolerance]()
+        if not any(pod.owner and pod.owner.kind == "Job" and cluster.is_ours(pod) for pod in cluster.pods.values()):
+            return tolerances
+        try:
+            async with asyncio.timeout(_TIME_TO_LIST):
+                jobs = await kube.list_all(self._service.api, KINDS["Job"].path)
+            for first in range(0, len(jobs), _JOBS_A_TURN):
+                tolerances |= read_tolerances(jobs[first : first + _JOBS_A_TURN])
+                await asyncio.sleep(0)
+        except (ApiError, BadInput, TimeoutError) as error:
+            log.warning("planning without the Jobs' limits", cause=str(error) or "listing them took too long")
+        return tolerances
+
     def _show(self, plan: Plan, situation: Situation) -> None:
         document = plan.document()
         if not situation.only_waiting:
             self._service.rebalance_plan = document
-        lists = {name: document[name] for name in ("moves", "evictions", "admissions")}
+        lists = {name: document[name] for name in ("moves", "evictions", "admissions", "defragmentation")}
         summary = document | {name: len(entries) for name, entries in lists.items()}
         done = {"so_far": dict(+self._service.engine.moves.counts)} if self._applies else {}
         event = "planned for waiting work" if situation.only_waiting else "rebalancing plan"
         log.info(event, applied=self._applies, **summary, **done)
+        for goal in document["defragmentation"]:
+            log.info("defragmentation", applied=self._applies, **goal | {"nodes": len(goal["nodes"])})
         if not self._applies:
             for event, name in (("would move", "moves"), ("would preempt", "evictions")):
                 for entry in lists[name][:_MOST_LOGGED]:
@@ -99,16 +117,12 @@ class _Rebalancer:
         api = self._service.api
         if not self._service.may_change_cluster:
             return False
-        jobs = Counter(
-            (pod.namespace, pod.owner.name)
-            for pod in order.pods
-            if pod.uid in order.moves and pod.owner and pod.owner.kind == "Job"
-        )
+        moved = [pod for pod in order.pods if pod.uid in order.moves]
         try:
-            for (namespace, name), count in jobs.items():
-                found = await api.get(kind_path("Job", namespace, name))
-                if risk := _risk(msgspec.json.decode(found), count) if found else "it is gone":
-                    log.info("not moving a Job's pods, as it might fail", job=f"{namespace}/{name}", cause=risk)
+            for name in evictions_by_job(moved):
+                found = await api.get(kind_path("Job", *name.split("/")))
+                if risk := why_jobs_object(read_tolerances([found]), moved) if found else "of a Job that is gone":
+                    log.info("not moving a Job's pods, as it might fail", job=name, cause=f"they are {risk}")
                     return False
             for pod in order.pods if len(order.pods) > 1 else ():
                 if await kube.evict(api, _ref(pod), dry_run=True) is not Outcome.DONE:
@@ -155,22 +169,6 @@ class _Rebalancer:
             log.info("preempting", pod=pod.key, node=pod.node, reason=reason)
         if self._service.settings.events:
             self._service.executor.notes.event(_ref(pod), reason, message, action="Evicting")
-
-
-def _risk(job: dict[str, Any], evictions: int) -> str:
-    if job["spec"].get("completions") is None:
-        return "it has no completions, so it replaces no pod once any has succeeded"
-    return "" if _survives(job, evictions) else "the evictions would count against it"
-
-
-def _survives(job: dict[str, Any], evictions: int) -> bool:
-    """An eviction counts as a failure, unless the first rule of the Job's failure policy is to ignore it."""
-    spec = job["spec"]
-    for rule in spec.get("podFailurePolicy", {}).get("rules", [])[:1]:
-        conditions = {(each["type"], each.get("status", "True")) for each in rule.get("onPodConditions") or []}
-        return rule["action"] == "Ignore" and ("DisruptionTarget", "True") in conditions
-    failed = job.get("status", {}).get("failed", 0)
-    return "backoffLimitPerIndex" not in spec and failed + evictions <= spec.get("backoffLimit", _DEFAULT_BACKOFF_LIMIT)
 
 
 def _ref(pod: Pod) -> Ref:

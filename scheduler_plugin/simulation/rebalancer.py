@@ -32,7 +32,8 @@ class Rebalancer:
         self.passes += not situation.only_waiting
         # A long replay has thousands of passes, so those that are sure to find nothing are not run.
         state = cluster.openings, len(cluster.ledger.holdings), situation.resting
-        if situation.waiting or (state != self._fruitless and any(pod.owner for pod in cluster.pods.values())):
+        is_wanted = situation.gangs or state != self._fruitless
+        if situation.waiting or (is_wanted and any(pod.owner for pod in cluster.pods.values())):
             snapshot = Snapshot(cluster)
             plan = plan_pass(
                 restore(snapshot.settings, snapshot.parts()), self._settings, situation, self._engine.settings.seed

@@ -83,10 +83,11 @@ def check_eviction(engine, action):
 def _check_it_is_enough(engine, action):
     """Once all that is going has gone, the nodes hold the pods that they were cleared for."""
     claims = engine.evictions.of(action.pods[0].uid).claims
+    later = {each.replaces.uid for each in engine.reservations.claimed.values() if each.replaces}
     staying = [
         (pod, pod.node)
         for pod in engine.cluster.pods.values()
-        if pod.node and not (pod.finished or pod.deleting or engine.evictions.of(pod.uid))
+        if pod.node and not (pod.finished or pod.deleting or engine.evictions.of(pod.uid) or pod.uid in later)
     ]
     free = _free(engine.cluster, staying + [(each.pod, each.node) for each in claims])
     assert all(free[each.node][resource] >= 0 for each in claims for resource, _ in each.pod.requests)

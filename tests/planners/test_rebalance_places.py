@@ -6,6 +6,7 @@ import pytest
 from scheduler_plugin.placement.search import best_place
 from scheduler_plugin.planners.rebalance.board import Board
 from scheduler_plugin.planners.rebalance.table import Roster
+from scheduler_plugin.planners.rebalance_settings import RebalanceSettings
 from tests.placement.test_search import Case
 
 
@@ -15,7 +16,7 @@ def test_it_finds_a_place_as_near_as_the_search_does():
         case = Case(seed)
         roster, expected = Roster(case.cluster), best_place(case.cluster, case.ask)
         assert roster.add(case.ask.pod)
-        board = Board(roster, *roster.table(0.0, 1, {}))
+        board = Board(roster, *roster.table(RebalanceSettings(downtime=0), 0.0, {}))
         place = board.find(0, np.ones(case.cluster.nodes.size, bool))
         # It takes each claim's best site alone, so with several it may miss places where they share a pool.
         if len(case.claims) < 2:

@@ -6,9 +6,12 @@ import sys
 import threading
 from contextlib import contextmanager, suppress
 
+import pytest
+
+from tests.dialects.manifests import definition, volcano
 from tests.engine.shapes import GPU, job_of, with_gpus
 from tests.planners.layouts import SCATTERED
-from tests.rig.client import CONNECTION_ERRORS
+from tests.rig.client import CONNECTION_ERRORS, ignoring
 from tests.rig.objects import (
     RACK,
     SELECTED_NODE,
@@ -24,7 +27,7 @@ from tests.rig.objects import (
     volume,
 )
 from tests.rig.tools import wait_for
-from tests.service.live import assert_within_capacity
+from tests.service.live import QUICK, assert_within_capacity
 
 NEAR = ("b-0", "b-1", "store-b")
 EAGER = {"mode": "apply", "interval": "100ms", "cooldown": 0, "timeLimit": "2m"}
@@ -78,6 +81,11 @@ def racks_of(client, app):
 def logged(replica_number, live, event):
     lines = (live.directory / f"run-{replica_number}.log").read_text().split("\n")[:-1]
     return [json.loads(line) for line in lines if f'"event": "{event}"' in line]
+
+
+def planned_by_command(live):
+    command = [sys.executable, "-m", "scheduler_plugin", "plan", "rebalance", "--json", "--time-limit", "2m"]
+    return json.loads(subprocess.check_output([*command, "--kubeconfig", live.cluster.kubeconfig]))
 
 
 @contextmanager
@@ -164,22 +172,85 @@ def test_plans_alone_change_nothing_and_a_restart_in_mid_plan_strands_nothing(li
     client.patch("Pod", old["metadata"]["name"], {"metadata": {"finalizers": ["example.com/slow"]}})
     before = up(client)
     open_near_rack(client)
-    wait_for(lambda: len(logged(0, live, "would move")) >= 4, SLOW, "two plans")
+    wait_for(lambda: len(logged(0, live, "would move")) >= 2, SLOW, "two plans")
     assert planning.stop(timeout=30) == 0
     rehearsing = live.start("--dry-run", rebalance=EAGER, **quick)
-    wait_for(lambda: len(logged(1, live, "would move")) >= 4, SLOW, "two plans in a dry run")
+    wait_for(lambda: len(logged(1, live, "would move")) >= 2, SLOW, "two plans in a dry run")
     rehearsing.kill()
-    command = [sys.executable, "-m", "scheduler_plugin", "plan", "rebalance", "--json", "--time-limit", "2m"]
-    printed = subprocess.run([*command, "--kubeconfig", live.cluster.kubeconfig], capture_output=True, check=True)
-    assert [move["node"][0] for move in json.loads(printed.stdout)["moves"]] == ["b", "b"]
+    plan = planned_by_command(live)
+    assert [move["node"][0] for move in plan["moves"]] == ["b"]
+    assert plan["staying"] == logged(0, live, "rebalancing plan")[-1]["staying"] == {"of a Job that might fail": 1}
     assert up(client) == before
 
     first = live.start(rebalance=EAGER, **quick)
     wait_for(lambda: len(client.list("Pod", labelSelector="app=solo")) == 2, SLOW, "the replacement")
-    wait_for(lambda: logged(2, live, "not moving a Job's pods, as it might fail"), SLOW, "the Job to be spared")
     first.kill()
     assert up(client, "solo") == []
     client.patch("Pod", old["metadata"]["name"], {"metadata": {"finalizers": None}})
     live.start(**quick)
     wait_for(lambda: up(client, "solo"), 60, "the replacement to run")
     assert racks_of(client, "fragile") == "a"
+
+
+@pytest.fixture
+def pod_groups(cluster):
+    """The path of Volcano's, which are served for this test alone."""
+    client, path = cluster.client, "/apis/scheduling.volcano.sh/v1beta1/namespaces/default/podgroups"
+
+    def is_served():
+        with ignoring(404):
+            return client.request("GET", path)
+
+    client.create(made := definition("volcano"))
+    wait_for(is_served, 60, "PodGroups")
+    yield path
+    client.delete(made["kind"], made["metadata"]["name"])
+
+
+def start_on(client, where, owner):
+    """The controller adopts its pods, which are on these nodes."""
+    template = owner["spec"]["template"]
+    for index, name in enumerate(where):
+        metadata = template["metadata"] | {"name": f"{owner['metadata']['name']}-{index}"}
+        client.create(manifest("v1", "Pod", "") | {"metadata": metadata, "spec": template["spec"] | {"nodeName": name}})
+    client.create(owner)
+
+
+def test_a_rack_is_freed_for_a_gang_in_waves_and_only_with_the_setting(live, kubelet, pod_groups):
+    client, names = live.client, ["a-0", "a-1", "b-0", "b-1", "c-0", "c-1"]
+    client.create_many(node(name, labels={RACK: name[0]}, resources={GPU: "8"}) for name in names)
+    start_on(client, ["a-0", "a-1"], controller("web", 2, "ReplicaSet", gpus=4))
+    start_on(client, ["b-0", "b-1"], controller("fixed", 2, "ReplicaSet", {"move": "never"}, gpus=4))
+    # Rack c would be as cheap to free, were its pods not a gang that has no other rack to go to.
+    (group,), (member, _) = volcano("pair", 2)
+    pair = controller("pair", 2, "ReplicaSet", gpus=5)
+    pair["spec"]["template"]["metadata"]["annotations"] |= member["metadata"]["annotations"]
+    client.request("POST", pod_groups, group)
+    start_on(client, ["c-0", "c-1"], pair)
+    wait_for(lambda: sum("ownerReferences" in each["metadata"] for each in up(client)) == 6, SLOW, "every pod to run")
+    before, said = up(client), terms(value=100, max_wait="1h", topology_required=RACK)
+
+    cautious = live.start(rebalance=EAGER, **QUICK)
+    live.send(job_of(with_gpus(pod("train", labels={"app": "train"}, annotations=said), 8), 2))
+    live.await_decisions(1, "waiting")
+    passes = len(logged(0, live, "rebalancing plan"))
+    wait_for(lambda: len(logged(0, live, "rebalancing plan")) >= passes + 2, SLOW, "two more passes")
+    assert up(client) == before and logged(0, live, "rebalancing plan")[-1]["movable"] == 4
+    plan = planned_by_command(live)
+    assert (plan["movable"], plan["staying"]) == (4, {"never to be moved": 2})
+    assert cautious.stop(timeout=30) == 0
+
+    with history_of_pods(client) as states:
+        live.start(rebalance=EAGER | {"defragment": True, "interval": "2s"}, **QUICK)
+        (decision,) = live.await_decisions(1, timeout=SLOW)
+        wait_for(lambda: len(up(client)) == 8, 60, "the gang and the replacements to run")
+
+    assert decision["outcome"] == "placed"
+    assert [racks_of(client, app) for app in ("train", "web", "fixed", "pair")] == ["aa", "bb", "bb", "cc"]
+    assert [each["reason"] for each in live.decisions("evicted")] == ["Rebalanced"] * 2
+    (goal,) = [each for each in logged(1, live, "defragmentation") if each["moves"]]
+    assert (goal["for"], goal["moves"], goal["nodes"], goal["bound"]) == ("default/train", 2, 2, goal["weight"])
+    nodes = client.list("Node")
+    for state in states:
+        assert_within_capacity(nodes, state.values(), [])
+        assert any(is_up(each) for each in state.values() if each["metadata"]["name"].startswith("web"))

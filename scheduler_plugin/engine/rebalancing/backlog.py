@@ -57,6 +57,15 @@ class Backlog:
 
 
 def lacks_only_room(workload: Workload) -> bool:
-    """The planner places workloads of one pod."""
+    return is_short_of_room(workload) and is_lone(workload)
+
+
+def is_short_of_room(workload: Workload) -> bool:
     is_short = workload.refusal is not None and workload.refusal.reason in refusals.SHORT_OF_ROOM
-    return is_short and workload.state is State.WAITING and workload.size == 1 and not workload.sample.gated
+    return is_short and workload.state is State.WAITING and not workload.sample.gated
+
+
+def is_lone(workload: Workload) -> bool:
+    """Whether it is one pod that may take any place which the gate allows."""
+    topology = workload.topology
+    return workload.size == 1 and not (workload.family or (topology and (topology.required or topology.slices)))

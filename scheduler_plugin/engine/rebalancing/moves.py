@@ -4,7 +4,7 @@ All that it keeps is reservations in memory. After a restart the replacements ar
 """
 
 import math
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -14,8 +14,10 @@ from scheduler_plugin.cluster.refusal import Refusal
 from scheduler_plugin.cluster.state import Cluster
 from scheduler_plugin.engine.evictions import PREEMPTED, REBALANCED, Eviction, Evictions
 from scheduler_plugin.engine.rebalancing.backlog import Backlog
+from scheduler_plugin.engine.rebalancing.defragmenting import Defragmentation, Defragmenting
 from scheduler_plugin.engine.settings import EngineSettings
 from scheduler_plugin.model.pod import Pod
+from scheduler_plugin.model.workloads import gang_of
 from scheduler_plugin.placement import gate
 from scheduler_plugin.placement.reservations import Reason, Reservation, Reservations, without
 from scheduler_plugin.planners.eligibility import may_preempt, why_it_stays
@@ -30,6 +32,7 @@ _POLL = 0.5
 # For the scratch data of the last move to go, and its disruption budget to recover.
 _PATIENCE = 15.0
 _READY_WITHIN = 600.0
+_TIME_TO_STOP = 60.0  # Nobody is moved for a gang that is then rejected within a usual grace period.
 _STOPPED_WITHIN = 3600.0
 _LONGEST_BACKOFF = 600.0  # of the Job controller, before it makes a pod in place of one that failed or was evicted
 
@@ -46,6 +49,7 @@ class _Underway:
     deadline: float
     destinations: dict[str, Reservation] = field(default_factory=dict)  # by the UID of the pod that moves
     waiting: Member | None = None  # what the room is cleared for
+    wave_of: Defragmentation | None = None
     gone_at: float = math.inf
 
     @property
@@ -63,28 +67,31 @@ class Moves:
         gangs: Gangs,
         queue: Queue,
         backlog: Backlog,
+        defragmenting: Defragmenting,
         evictions: Evictions,
         timers: Timers,
     ) -> None:
         self._settings, self._hold_timeout, self._cluster = settings.rebalance, settings.hold_timeout, cluster
         self._reservations, self._successors, self._gangs, self._queue = reservations, successors, gangs, queue
         self._backlog, self._evictions, self._timers = backlog, evictions, timers
-        self._min_runtime = settings.min_runtime
+        self._min_runtime, self.defragmenting = settings.min_runtime, defragmenting
         self.counts = evictions.counts  # and of those that were skipped or admitted
         self._steps: deque[Step] = deque()
         self._underway: list[_Underway] = []
+        self._defragmentations: list[Defragmentation] = []
         self._resting: dict[str, float] = {}
         self._last_progress = -math.inf
         self._timer: Timer | None = None
 
     @property
     def is_busy(self) -> bool:
-        return bool(self._steps or self._underway)
+        return bool(self._steps or self._underway or self._defragmentations)
 
     def resting(self) -> frozenset[str]:
-        """The owners in their cooldown."""
+        """The owners in their cooldown, or whose pods are on the move."""
         self._resting = {owner: until for owner, until in self._resting.items() if until > self._timers.now}
-        return frozenset([*self._resting, *self._moving_owners()])
+        pods = [self._cluster.pods.get(move.uid) for each in self._defragmentations for move in each.moves]
+        return frozenset([*self._resting, *self._moving_owners(), *(pod.owner_key for pod in pods if pod)])
 
     def follow(self, steps: Iterable[Step]) -> None:
         """Do these before any that remain."""
@@ -105,14 +112,31 @@ class Moves:
 
     def _confirm(self, underway: _Underway) -> bool:
         """Evict only if that would still let the request in, now that it is known what admission makes of it."""
-        return self._outranks(underway) and self._clear(underway)
+        if (work := underway.wave_of) is None:
+            return self._outranks(underway) and self._clear(underway)
+        self.defragmenting.forget_the_gone(work)
+        if is_enough := work in self._defragmentations and self.defragmenting.rehearse(work):
+            self.defragmenting.claim(work, underway.eviction)
+        return is_enough
 
     def _answered(self, underway: _Underway, pod: Pod, is_evicted: bool) -> None:
         if is_evicted:
             self._resting[pod.owner_key] = self._timers.now + self._settings.cooldown
         elif destination := underway.destinations.pop(pod.uid, None):
             self._reservations.release(destination.key)
+        if (work := underway.wave_of) in self._defragmentations and work:
+            self._wave_answered(work, underway.eviction, is_evicted)
         self._look_again(0.0)
+
+    def _wave_answered(self, work: Defragmentation, eviction: Eviction, is_evicted: bool) -> None:
+        if not is_evicted:
+            self._end(work, is_done=False)
+            return
+        if work.waves:
+            eviction.claims = []  # They outlast this wave.
+        for pod_set in work.workload.pod_sets if work.workload and not eviction.unanswered else ():
+            if not pod_set.is_cut_short:
+                pod_set.deadline = max(pod_set.deadline, self._timers.now + _TIME_TO_STOP)
 
     def _look_again(self, delay: float) -> None:
         self._timers.cancel(self._timer)
@@ -122,15 +146,66 @@ class Moves:
         now = self._timers.now
         for underway in [each for each in self._underway if self._is_over(each)]:
             self._close(underway)
-        while self._steps and len(self._underway) < self._settings.concurrent_moves:
+        for work in list(self._defragmentations):
+            self._go_on(work)
+        while self._steps and self._steps_under_way() < self._settings.concurrent_moves:
             step = self._steps[0]
-            hitch = self._begin(step)
+            hitch = self._begin_defragmenting(step) if step.goal else self._begin(step)
             if hitch is _Hitch.NOT_YET and (self._underway or now < self._last_progress + _PATIENCE):
                 break
             self._steps.popleft()
             if hitch:
                 self.counts["skipped"] += len(step.moves) + len(step.victims)
         self._look_again(_POLL)
+
+    def _steps_under_way(self) -> int:
+        return len({each.wave_of or each for each in self._underway}.union(self._defragmentations))
+
+    def _begin_defragmenting(self, step: Step) -> _Hitch | None:
+        work = self.defragmenting.begin(step)
+        if work is None or not self._settings.defragment:
+            return _Hitch.STALE
+        self._defragmentations.append(work)
+        if hitch := self._begin_wave(work):
+            self._defragmentations.remove(work)
+        return hitch
+
+    def _go_on(self, work: Defragmentation) -> None:
+        """A wave begins when the pods of those before it have gone, and its owners' last replacements are ready."""
+        waves = [each for each in self._underway if each.wave_of is work]
+        if any(each.gone_at == math.inf for each in waves):
+            return
+        hitch = self._begin_wave(work) if work.waves else _Hitch.STALE
+        if hitch is _Hitch.STALE or (hitch and not waves and self._timers.now >= self._last_progress + _PATIENCE):
+            self._end(work, is_done=any(self._evictions.is_wanted(each.eviction) for each in waves))
+
+    def _begin_wave(self, work: Defragmentation) -> _Hitch | None:
+        is_gathering, planned = work.goal.reason == "Gathering", len(work.moves)
+        self.defragmenting.forget_the_gone(work)
+        pods = [self._cluster.pods[move.uid] for move in work.moves]
+        if not (pods and self.defragmenting.is_wanted(work)) or (is_gathering and len(pods) < planned):
+            return _Hitch.STALE
+        if any(self._evictions.of(pod.uid) for pod in pods) or not self._may_move(pods, is_gathering):
+            return _Hitch.STALE
+        if not self._moving_owners().isdisjoint(pod.owner_key for pod in pods[: len(work.waves[0])]):
+            return _Hitch.NOT_YET
+        if not (self._evictions.budgets()(pods) and self.defragmenting.rehearse(work)):
+            return _Hitch.NOT_YET
+        step = Step(tuple(work.waves[0]), goal=work.goal)
+        eviction = _eviction(step, {move.uid: self._cluster.pods[move.uid] for move in step.moves})
+        underway = _Underway(step, eviction, self._timers.now + _STOPPED_WITHIN, wave_of=work)
+        if not self._reserve(underway):
+            return self._put_off(underway)
+        eviction.waiting = work.workload
+        work.leaving += [move.uid for move in work.waves.popleft()]
+        self.defragmenting.claim(work, eviction)
+        self._evict(underway)
+        return None
+
+    def _end(self, work: Defragmentation, *, is_done: bool) -> None:
+        self._defragmentations.remove(work)
+        self.counts["skipped"] += len(work.moves)
+        self.defragmenting.end(work, is_done=is_done)
 
     def _begin(self, step: Step) -> _Hitch | None:
         sources = {each.uid: each.node for each in step.victims} | {move.uid: move.source for move in step.moves}
@@ -148,19 +223,25 @@ class Moves:
         if not (
             self._is_their_turn(underway) and self._reserve(underway) and (not step.admits or self._clear(underway))
         ):
-            for destination in underway.destinations.values():
-                self._reservations.release(destination.key)
-            return _Hitch.NOT_YET
-        self._underway.append(underway)
-        self._evictions.begin(underway.eviction, partial(self._confirm, underway), partial(self._answered, underway))
+            return self._put_off(underway)
+        self._evict(underway)
         return None
 
-    def _may_move(self, pods: list[Pod]) -> bool:
+    def _put_off(self, underway: _Underway) -> _Hitch:
+        for destination in underway.destinations.values():
+            self._reservations.release(destination.key)
+        return _Hitch.NOT_YET
+
+    def _evict(self, underway: _Underway) -> None:
+        self._underway.append(underway)
+        self._evictions.begin(underway.eviction, partial(self._confirm, underway), partial(self._answered, underway))
+
+    def _may_move(self, pods: list[Pod], keeps_topology: bool = False) -> bool:
         moving = Counter(gang.key for pod in pods if (gang := self._gangs.of(pod)))
         are_whole = all(
             len(self._gangs.rolls[key].bound) == count for key, count in moving.items() if key in self._gangs.rolls
         )
-        return are_whole and not any(why_it_stays(self._cluster, pod) for pod in pods)
+        return are_whole and not any(why_it_stays(self._cluster, pod, keeps_topology=keeps_topology) for pod in pods)
 
     def _outranks(self, underway: _Underway) -> bool:
         settings, member = self._settings, underway.waiting
@@ -187,10 +268,15 @@ class Moves:
         return self._evictions.budgets()(list(pods.values()))
 
     def _reserve(self, underway: _Underway) -> bool:
+        by_gang = defaultdict[str, list[Pod]](list)
+        for pod in underway.pods.values():
+            if gang := gang_of(pod, self._cluster.find):
+                by_gang[gang.whole].append(pod)
         for move in underway.step.moves:
             pod = underway.pods[move.uid]
-            # The room that is cleared for a waiting pod is not for those that it displaces.
-            leaving = [pod] if underway.step.admits else list(underway.pods.values())
+            # The room that is cleared for waiting work is not for those that it displaces.
+            gang = gang_of(pod, self._cluster.find) if not underway.step.admits else None
+            leaving = by_gang[gang.whole] if gang else [pod]
             destination = self._successors.hold(pod, Reason.MOVE, move.node, move.volumes, leaving)
             if destination is None or destination.placement is None:
                 return False
@@ -198,7 +284,7 @@ class Moves:
             self._reservations.set_due(destination, underway.deadline)
             # Where the planned storage node is full, the gate falls back on another.
             gain = destination.placement.value - gate.placement_of(self._cluster, pod).value
-            if gain <= move.cost and gain < move.gain - 1e-4 * self._cluster.value(pod):
+            if not underway.wave_of and gain <= move.cost and gain < move.gain - 1e-4 * self._cluster.value(pod):
                 return False
         return True
 
@@ -227,6 +313,8 @@ class Moves:
         if now >= underway.deadline:
             # Moving more pods is no way to answer one that did not come back.
             self.abandon()
+            for work in list(self._defragmentations):
+                self._end(work, is_done=False)
             return True
         if now < underway.gone_at + (_PATIENCE if self._evictions.is_wanted(underway.eviction) else 0.0):
             return False
@@ -241,8 +329,8 @@ class Moves:
             backoff = _LONGEST_BACKOFF if owner and owner.kind == "Job" else 0.0
             underway.deadline = max(underway.deadline, now + backoff + _READY_WITHIN)
             self._reservations.set_due(destination, now + backoff + self._hold_timeout)
-        if underway.waiting:
-            self._queue.add(underway.waiting.workload)
+        if underway.eviction.waiting:
+            self._queue.add(underway.eviction.waiting)
 
     def _is_filled(self, destination: Reservation) -> bool:
         heir = self._cluster.pods.get(destination.taken_by)

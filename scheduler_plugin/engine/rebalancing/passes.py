@@ -41,6 +41,9 @@ class Passes:
         if plan and self._applies:
             self._moves.counts["admitted"] += self._backlog.admit(plan.admissions)
             self._moves.follow(plan.steps)
+            # If its step has gone stale, a gang need not wait for the next full pass.
+            helped = {step.goal.key for step in plan.steps if step.goal}
+            self._offered = {each for each in self._offered if each.key not in helped}
         self._backlog.put_back()
         if self._is_overdue:
             self._timers.after(0.0, self._plan_everything)
@@ -69,14 +72,27 @@ class Passes:
 
     def _review_waiting(self) -> None:
         self._timers.after(self._settings.waiting_interval, self._review_waiting)
-        workloads = [] if self._is_planning else self._backlog.workloads()
-        if any(each not in self._offered and self._may_be_helped(each) for each in workloads):
-            self._plan(workloads, only_waiting=True)
+        if not self._is_planning:
+            workloads = self._backlog.workloads()
+            if not self._offered.issuperset([*filter(self._may_be_helped, workloads), *self._gangs()]):
+                self._plan(workloads, only_waiting=True)
+
+    def _gangs(self) -> list[Workload]:
+        return self._moves.defragmenting.workloads() if self._settings.defragment else []
 
     def _may_be_helped(self, workload: Workload) -> bool:
         is_fragmented = workload.refusal is not None and workload.refusal.reason == refusals.FRAGMENTED
         return is_fragmented or (self._settings.preemption and workload.sample.may_preempt)
 
     def _plan(self, workloads: list[Workload], *, only_waiting: bool) -> None:
-        self._is_planning, self._offered = True, set(workloads)
-        self._outbox.put(MakePlan(Situation(self._backlog.offer(workloads), self._moves.resting(), only_waiting)))
+        defragmenting, gangs = self._moves.defragmenting, self._gangs()
+        self._is_planning, self._offered = True, {*workloads, *gangs}
+        situation = Situation(
+            self._backlog.offer(workloads),
+            self._moves.resting(),
+            only_waiting,
+            defragmenting.offer(gangs),
+            defragmenting.claimed(),
+            self._timers.now,
+        )
+        self._outbox.put(MakePlan(situation))

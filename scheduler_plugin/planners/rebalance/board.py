@@ -1,12 +1,14 @@
 """Taking places one at a time, with the rules between pods applied to the cluster as it would be by then."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
-from scheduler_plugin.algorithms.arrays import Bools, Ints
+from scheduler_plugin.algorithms.arrays import Bools, Floats, Ints
 from scheduler_plugin.model.decision import Placement
 from scheduler_plugin.model.pod import Pod
+from scheduler_plugin.placement.levels import level_codes, levels_of
 from scheduler_plugin.placement.options import filter_keys, options_for
 from scheduler_plugin.placement.reservations import without
 from scheduler_plugin.planners.eligibility import successor
@@ -25,13 +27,32 @@ class Board:
         self.placed: dict[int, Ints] = {}
         self._no_price, self._no_noise = np.zeros(len(room)), np.zeros(len(table.rack))
 
-    def find(self, pod: int, allowed: Bools | None = None, room: Ints | None = None) -> Ints | None:
-        """The nearest place with room, among the allowed nodes."""
+    def find(
+        self, pod: int, allowed: Bools | None = None, room: Ints | None = None, rank: Floats | None = None
+    ) -> Ints | None:
+        """The nearest place with room, among the allowed nodes. Of equals it takes the lowest `rank`, from 0 to 1."""
         room = (self.room if room is None else room).copy()
         if allowed is not None:
             self.by_node(room)[:, ~allowed] = -1
         place = np.empty(self.table.home.shape[1], np.int64)
-        return place if best_place(self.table, pod, room, self._no_price, self._no_noise, place) < np.inf else None
+        rank = self._no_noise if rank is None else rank
+        return place if best_place(self.table, pod, room, self._no_price, rank, place) < np.inf else None
+
+    def find_fullest(self, pod: int, allowed: Bools) -> Ints | None:
+        """The same, keeping large holes. A pod may restart on its own node even while others of its gang do."""
+        room, home = self.room.copy(), self.table.home[pod, 0]
+        by_node = self.by_node(room)
+        by_node[:, home] = by_node[:, home].clip(0)
+        return self.find(pod, allowed, room, (by_node.clip(0) / self.by_node(self.table.capacity).clip(1)).mean(axis=0))
+
+    def no_wider(self, gang: list[int], taken: list[int]) -> Bools:
+        """The nodes that, with those taken, leave the gang in no more domains of any level than it spans now."""
+        nodes = self._cluster.nodes
+        allowed = np.ones(nodes.size, bool)
+        for codes in level_codes(nodes, levels_of(self._cluster)):
+            if len(np.unique(codes[taken])) >= len(np.unique(codes[self.table.home[gang, 0]])):
+                allowed &= np.isin(codes, codes[taken])
+        return allowed
 
     def allowed(self, pod: int, leaving: Sequence[Pod] = ()) -> Bools:
         record = self.roster.pods[pod]
@@ -59,6 +80,24 @@ class Board:
     def vacate(self, pod: int) -> None:
         self._give_back(pod, self.table.home[pod], is_move=False)
         self._cluster.release(self.roster.pods[pod].uid)
+
+    def move_back(self, pod: int) -> None:
+        """Undo `vacate`."""
+        record = self.roster.pods[pod]
+        self._give_back(pod, self.table.home[pod], is_move=False, times=-1)
+        self._cluster.hold(record.uid, record, record.node, 0.0)
+
+    @contextmanager
+    def following(self) -> Iterator[None]:
+        """Make `room` follow what is done to the cluster directly."""
+
+        def free() -> Ints:
+            self._cluster.pools.refresh()
+            return np.append(self._cluster.ledger.free[self.table.columns], self._cluster.pools.free)
+
+        before = free()
+        yield
+        self.room[: self.table.budget_row] += free() - before
 
     def rehearse(self, schedule: Schedule) -> list[int]:
         """Follow a schedule. A pod that the rules turn away takes another place that gains, or else stays."""
@@ -104,9 +143,9 @@ class Board:
         """A view of the nodes' rows, indexed [resource, node]."""
         return rows[: len(self.table.capacity)].reshape(-1, len(self.table.rack))
 
-    def _give_back(self, pod: int, place: Ints, *, is_move: bool) -> None:
+    def _give_back(self, pod: int, place: Ints, *, is_move: bool, times: int = 1) -> None:
         rows, sizes = usages(self.table, np.array([pod]), place[None], is_move)
-        np.add.at(self.room, rows[0], sizes[0])
+        np.add.at(self.room, rows[0], times * sizes[0])
 
     def _arriving(self, pod: int) -> Pod:
         record = self.roster.pods[pod]

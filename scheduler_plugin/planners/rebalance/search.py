@@ -5,6 +5,8 @@ They are one program here, because the value that a waiting pod fails to earn is
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -34,16 +36,21 @@ class Clock:
     def left(self) -> float:
         return max(self._deadline - time.monotonic(), 0.0)
 
+    @contextmanager
+    def stopped(self) -> Iterator[None]:
+        began = time.monotonic()
+        yield
+        self._deadline += time.monotonic() - began
+
     def compile_loops(self, table: Table, room: Ints) -> None:
         """The time that compiling takes does not count."""
-        began, nobody, free = time.monotonic(), np.zeros(0, np.int64), np.zeros(len(room))
-        schedule = Schedule(table, room)
-        schedule.add_greedily(nobody)
-        schedule.add_targets(*sample_places(table, nobody, room, free, 1, 1, free), is_last=True)
-        schedule.prune()
-        priced_gains(table, nobody, room, free)
-        solve(Problem.from_gap([[1.0]], [[1.0]], [1.0]), time_limit=math.inf, max_steps=0)
-        self._deadline += time.monotonic() - began
+        with self.stopped():
+            nobody, free, schedule = np.zeros(0, np.int64), np.zeros(len(room)), Schedule(table, room)
+            schedule.add_greedily(nobody)
+            schedule.add_targets(*sample_places(table, nobody, room, free, 1, 1, free), is_last=True)
+            schedule.prune()
+            priced_gains(table, nobody, room, free)
+            solve(Problem.from_gap([[1.0]], [[1.0]], [1.0]), time_limit=math.inf, max_steps=0)
 
 
 class Search:

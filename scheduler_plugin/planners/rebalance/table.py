@@ -19,14 +19,13 @@ from scheduler_plugin.placement.options import Options, filter_keys, options_for
 from scheduler_plugin.placement.reservations import without
 from scheduler_plugin.placement.sides import sides_of
 from scheduler_plugin.placement.sides.storage.need import STORAGE, StorageNeed
-from scheduler_plugin.planners.eligibility import successor
+from scheduler_plugin.planners.eligibility import SIDES_PLANNED, successor, work_lost
+from scheduler_plugin.planners.rebalance_settings import RebalanceSettings
 
 NOWHERE = -1
 # Distances take two bytes each, as there may be thousands of profiles over thousands of nodes.
 STEPS = 30_000
 FORBIDDEN = 2**15
-# The sides that the table has rows for. A pod with any other is not moved, and waits for the search in a slot.
-_SIDES_PLANNED = {STORAGE}
 
 
 class Table(NamedTuple):
@@ -97,7 +96,7 @@ class Roster:
         shape, names = self._shapes[index], self.cluster.nodes.names
         return shape.fixed | {claim[0]: names[site] for claim, site in zip(shape.claims, place[1:], strict=False)}
 
-    def table(self, disruption: float, moves: int, left_by_owner: dict[str, int]) -> tuple[Table, Ints]:
+    def table(self, settings: RebalanceSettings, now: float, left_by_owner: dict[str, int]) -> tuple[Table, Ints]:
         """The table, and the room that is free in each row."""
         cluster, pods, shapes = self.cluster, self.pods, self._shapes
         nodes, ledger = cluster.nodes, cluster.ledger
@@ -114,6 +113,8 @@ class Roster:
         first_pool = len(used) * nodes.size
         budget_row = first_pool + len(cluster.pools.free)
         owners = {owner: budget_row + 1 + number for number, owner in enumerate(left_by_owner)}
+        moves = min(settings.max_moves, len(cluster.pods))
+        seconds_lost = settings.downtime + np.array([work_lost(cluster, pod, now) for pod in pods])
         free = (ledger.free[used].ravel(), cluster.pools.free, [moves, *left_by_owner.values()])
         value = np.array([cluster.value(pod) for pod in pods], np.float64)
         scratch = [claim for shape in shapes for claim in shape.claims]
@@ -124,7 +125,7 @@ class Roster:
             profile=np.array([shape.profile for shape in shapes], np.int64),
             stake=value * [pod.terms.io_weight for pod in pods],
             loss=value.copy(),
-            fee=np.where(home[:, 0] >= 0, disruption * value, 0.0),
+            fee=np.where(home[:, 0] >= 0, value * seconds_lost / settings.payback, 0.0),
             home=home,
             owner_row=np.array(
                 [NOWHERE if gang_of(pod, cluster.find) else owners.get(pod.owner_key, NOWHERE) for pod in pods],
@@ -176,11 +177,7 @@ class Roster:
         return pod.rules, pod.terms.dataset, sides, filtered, *volumes
 
     def _shape(self, options: Options) -> _Shape | None:
-        if (
-            options.obstacle
-            or not options.sides.keys() <= _SIDES_PLANNED
-            or any(each.offers for each in options.claims)
-        ):
+        if options.obstacle or not options.sides.keys() <= SIDES_PLANNED or any(each.offers for each in options.claims):
             return None
         pull = np.where(options.allowed, 0, FORBIDDEN).astype(np.uint16)
         if options.pull is not None:
