@@ -3,6 +3,7 @@
 import math
 
 from scheduler_plugin.history.history import History
+from scheduler_plugin.simulation.scorecard import BRIEF
 
 
 def assumptions(history: History) -> list[str]:
@@ -18,6 +19,7 @@ def assumptions(history: History) -> list[str]:
             "pod",
             "never placed: a replay may run such a pod until it was deleted, or to the end",
         ),
+        (counts["hopeless"], "pod", "that no node could take: not placed in any row, and not counted in the waits"),
         (len(gangs), "gang", "found by their marks: a gang's run time counts from the bind of its last pod"),
         (
             sum(each.is_size_guessed for each in gangs),
@@ -55,7 +57,7 @@ def assumptions(history: History) -> list[str]:
     elif history.start < past.recorded_from - 60:
         said.append("Of the time before the recording began, only the pods that were still there are known.")
     if history.start > history.origin:
-        said.append("A few pods are far older than the rest, so use and value are measured from when the rest begin.")
+        said.append("A few pods are far older than the rest, so the period begins with the rest.")
     return said + [f"{count:,} {noun}{'s' * (count != 1)} {text}." for count, noun, text in counted if count]
 
 
@@ -73,6 +75,6 @@ def why_little_is_shown(history: History, longest_wait: float) -> list[str]:
             "No pod in the files has ended, so no run time is known and no room is ever freed. "
             "Finished pods vanish: `coupled-scheduler record` keeps them."
         )
-    if longest_wait <= 2 and all(life.bound < math.inf for life in lives):
-        causes.append("Every pod was placed at once, so there is no wait to shorten. Record a busier time.")
+    if longest_wait <= BRIEF and history.timed and all(each.started < math.inf for each in history.timed):
+        causes.append("Every pod that fits was placed at once, so there is no wait to shorten. Record a busier time.")
     return causes

@@ -19,18 +19,14 @@ from scheduler_plugin.model.files import Found, manifests_in, objects_in, read_o
 PIECE = 2**20  # bytes read at a time
 YAML_PIECE = 2**24  # characters parsed at a time. An alias must be in the same piece as its anchor.
 _LARGEST_OBJECT = 2**26  # characters
-_LONGEST_TOKEN = 10  # of JSON, strings aside: an error as near as this to the end may be for lack of text
 _CUT_SHORT = "it is cut short, and a part of a dump would give wrong waits; save it again"
 _BLANK = re.compile(r"[\s\ufeff]*")
+_UNFINISHED = re.compile(r"[-+.\w\\]*\s*")  # all that is left of JSON that was cut outside a string, or in an escape
 _STAMP = re.compile(r'"recorded"\s*:\s*\{\s*"at"')
 _NEXT_OBJECT = re.compile(r'\n\{|\{"recorded":\{')
 _YAML_LIST = re.compile(r"^items:[ \r]*\n( *- )", re.MULTILINE)
 _YAML_LINE = re.compile(r"(?<=line )\d+")
 _DECODE = json.JSONDecoder().raw_decode
-
-
-class _Truncated(BadInput):
-    pass
 
 
 class HistoryFile:
@@ -70,7 +66,7 @@ class HistoryFile:
         except EOFError:
             self._is_at_end = self._is_cut = True
         except (OSError, zlib.error) as error:
-            raise BadInput(f"it cannot be read: {error}") from None
+            raise BadInput(f"it cannot be read: {error}", "Unreadable") from None
         self._on_read(len(data))
         self._decoder = self._decoder or codecs.getincrementaldecoder(encoding_of(bytes(data[:4])))()
         self._lines_before += self._text.count("\n", 0, self._at)
@@ -79,7 +75,8 @@ class HistoryFile:
             self._text += self._decoder.decode(data)
         except UnicodeDecodeError as error:
             line = self._line(len(self._text)) + error.object.count(b"\n", 0, error.start)
-            raise BadInput(f"line {line}: it is not valid {error.encoding.upper()}; save it as UTF-8") from None
+            cause = f"line {line}: it is not valid {error.encoding.upper()}; save it as UTF-8"
+            raise BadInput(cause, "BadEncoding") from None
         self._is_cut |= self._is_at_end and bool(self._decoder.getstate()[0])
 
     def _line(self, position: int) -> int:
@@ -101,19 +98,19 @@ class HistoryFile:
                 value, self._at = _DECODE(self._text, self._at)
                 return value
             except json.JSONDecodeError as error:
-                if not (error.msg.startswith("Unterminated") or len(self._text) - error.pos < _LONGEST_TOKEN):
+                if not (error.msg.startswith("Unterminated") or _UNFINISHED.fullmatch(self._text, error.pos)):
                     raise BadInput(f"line {self._line(error.pos)}: broken JSON: {error.msg}") from None
             except (RecursionError, ValueError):
                 raise BadInput(f"line {self._line(self._at)}: nested too deep, or a number is too long") from None
             if self._is_at_end:
-                raise _Truncated(f"line {self._line(len(self._text))}: {_CUT_SHORT}")
+                raise BadInput(f"line {self._line(len(self._text))}: {_CUT_SHORT}", "CutShort")
             if len(self._text) - self._at > longest:
                 raise BadInput(f"line {self._line(self._at)}: an object is too large", "TooLarge")
             self._read_more()
 
     def _take(self, *expected: str) -> str:
         if not (found := self._next()):
-            raise _Truncated(f"line {self._line(self._at)}: {_CUT_SHORT}")
+            raise BadInput(f"line {self._line(self._at)}: {_CUT_SHORT}", "CutShort")
         if found not in expected:
             raise BadInput(f"line {self._line(self._at)}: broken JSON: Expecting {' or '.join(expected)}")
         self._at += 1
@@ -138,7 +135,7 @@ class HistoryFile:
             try:
                 document = self._value()
             except BadInput as error:
-                if "not valid" in str(error):
+                if error.reason in ("BadEncoding", "Unreadable"):
                     raise
                 document = None
                 self._at += 1
@@ -147,7 +144,7 @@ class HistoryFile:
                 continue
             self.broken_lines += 1
             while not (found := _NEXT_OBJECT.search(self._text, self._at)) and not self._is_at_end:
-                self._at = max(self._at, len(self._text) - 2 * _LONGEST_TOKEN)
+                self._at = max(self._at, len(self._text) - len(_NEXT_OBJECT.pattern))
                 self._read_more()
             self._at = found.start() if found else len(self._text)
 
@@ -158,9 +155,9 @@ class HistoryFile:
         text = "\n" * self._lines_before + self._text
         try:
             found = list(self._large_json())
-        except _Truncated:
-            raise
-        except BadInput:
+        except BadInput as error:
+            if error.reason == "CutShort":
+                raise
             found = list(read_objects(text.encode(), self.name))  # YAML can open like JSON.
         yield from found
 

@@ -40,6 +40,11 @@ class PastWorkload:
         last = max([each.bound for each in self.members])
         return last if all(last <= each.ended for each in self.members) else math.inf
 
+    @property
+    def waited_until(self) -> float:
+        """When it started, or lost a pod before it could."""
+        return min(self.started, *[each.ended for each in self.members])
+
 
 def past_workloads(past: Past, lives: list[Life], ignored_dialects: tuple[str, ...]) -> list[PastWorkload]:
     """`lives` come in the order of their arrival, and each is in one workload."""

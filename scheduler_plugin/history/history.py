@@ -37,12 +37,13 @@ class History:
     past: Past
     nodes: PastNodes
     workloads: list[PastWorkload]
+    timed: list[PastWorkload]  # those whose waits count: they fit some node, and were not placed before `start`
     fixed: list[Life]  # pods that take their recorded room in every replay
     counts: Counter[str]  # of the pods that were set apart or changed, by why
     cluster: Cluster  # with no pod, and each node as it was when it last took one
     trace: Trace
     origin: float
-    start: float  # of the period over which use and value are measured
+    start: float  # of the period over which use, value and workloads' waits are measured
     end: float
 
 
@@ -69,16 +70,23 @@ def prepare(past: Past, settings: EngineSettings) -> History:
     nodes = past_nodes(past, lives, origin)
     context = _context(past)
     cluster = _cluster(context, nodes, lives, settings)
-    lives, misfits = _split_by_fit(cluster, lives)
-    counts["misfits"] = len(misfits)
+    unfit = _unfit(cluster, lives)
+    # One that ran did fit once: its node has since lost a label or a device.
+    misfits = {uid: life for uid, life in unfit.items() if life.pod.node or life.pod.rules.unsupported}
+    lives = [each for each in lives if each.pod.uid not in misfits]
+    counts["misfits"], counts["hopeless"] = len(misfits), len(unfit) - len(misfits)
     if not lives:
         raise BadInput(_why_none(past, counts))
     for life in lives:
         life.pod = _as_replayed(cluster, life.pod, counts)
     workloads = past_workloads(past, lives, settings.ignored_dialects)
-    fixed = [each for each in fixed + misfits if each.bound < each.ended and each.bound < end]
+    fixed = [each for each in (*fixed, *misfits.values()) if each.bound < each.ended and each.bound < end]
     trace = _trace(context, nodes, workloads, fixed, origin, end, settings)
-    return History(past, nodes, workloads, fixed, counts, cluster, trace, origin, _start(lives, end), end)
+    start = _start(lives, end)
+    timed = [
+        each for each in workloads if each.waited_until >= start and not any(m.pod.uid in unfit for m in each.members)
+    ]
+    return History(past, nodes, workloads, timed, fixed, counts, cluster, trace, origin, start, end)
 
 
 def _why_none(past: Past, counts: Counter[str]) -> str:
@@ -125,18 +133,19 @@ def _cluster(context: list[Record], nodes: PastNodes, lives: list[Life], setting
     return cluster
 
 
-def _split_by_fit(cluster: Cluster, lives: list[Life]) -> tuple[list[Life], list[Life]]:
-    """A pod ran, yet no replay could place it, if its node has since lost a label or a device."""
+def _unfit(cluster: Cluster, lives: list[Life]) -> dict[str, Life]:
+    """By UID, the pods that no node would take even if it were empty."""
     known: dict[object, bool] = {}
-    fitting, misfits = list[Life](), list[Life]()
+    unfit = {}
     for life in lives:
         pod = life.pod
         if (fits := known.get((pod.rules, pod.requests))) is None:
             demand = cluster.ledger.demand(pod.requests)
             roomy = (cluster.ledger.capacity[demand.columns] >= demand.amounts[:, None]).all(axis=0)
             fits = known[pod.rules, pod.requests] = bool((node_options(cluster.nodes, pod.rules).allowed & roomy).any())
-        (fitting if fits or not (pod.node or pod.rules.unsupported) else misfits).append(life)
-    return fitting, misfits
+        if not fits:
+            unfit[pod.uid] = life
+    return unfit
 
 
 def _as_replayed(cluster: Cluster, pod: Pod, counts: Counter[str]) -> Pod:
@@ -205,7 +214,7 @@ def _unfinished(pod: Pod) -> Pod:
 
 def _start(lives: list[Life], end: float) -> float:
     """A few old pods, such as services, must not stretch the period over months of which little else is known."""
-    passing = [each.created for each in lives if each.ended < math.inf or each.bound == math.inf]
+    passing = [each.created for each in lives if each.ended < math.inf]
     usual = float(np.quantile(passing or [each.created for each in lives], _EARLY_SHARE, method="lower"))
     first = lives[0].created
     return usual if usual - first > max(end - usual, 86_400.0) else first

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from scheduler_plugin.history.files import HistoryFile
 from scheduler_plugin.history.recording import MARK, MARK_VERSION, Stamp, essentials
-from scheduler_plugin.history.timestamps import Life, read_life, read_times
+from scheduler_plugin.history.timestamps import Life, read_life, read_times, time_of
 from scheduler_plugin.model.context import Namespace, PriorityClass
 from scheduler_plugin.model.devices.claims import ClaimTemplate, DeviceClaim
 from scheduler_plugin.model.devices.slices import DeviceClass, DeviceSlice
@@ -18,7 +18,6 @@ from scheduler_plugin.model.errors import BadInput, quoted
 from scheduler_plugin.model.files import Found
 from scheduler_plugin.model.kinds import Kind, Record
 from scheduler_plugin.model.node import Node
-from scheduler_plugin.model.quantity import unix_time
 from scheduler_plugin.model.storage import Claim, Volume
 from scheduler_plugin.model.wire import Wire, decode
 
@@ -109,7 +108,7 @@ class _Reader:
         past, document, kind = self._past, found.document, found.kind
         stamp = decode(document, _Stamped).recorded if "recorded" in document else None
         if stamp:
-            seen = unix_time(stamp.at)
+            seen = time_of(stamp.at)
             past.end, past.recorded_from = max(past.end, seen), min(past.recorded_from, seen)
         if stamp and document["kind"] == MARK:
             self._take_mark(stamp, str(document.get("apiVersion")))
@@ -124,9 +123,9 @@ class _Reader:
         if version != MARK_VERSION:
             raise BadInput(f"a recording of version {quoted(version)} needs a later release")
         if stamp.listed:
-            self._listings[stamp.listed].append(unix_time(stamp.since))
+            self._listings[stamp.listed].append(time_of(stamp.since))
         if stamp.listed in ("", "pods"):
-            self._marks.append(unix_time(stamp.at))
+            self._marks.append(time_of(stamp.at))
 
     def _take_pod(self, life: Life | None, stamp: Stamp | None, dump: _Dump) -> None:
         if life is None:
@@ -140,7 +139,7 @@ class _Reader:
             return
         # The recorder's clock may be behind the cluster's.
         self._past.end = max(self._past.end, life.seen)
-        latest, life.seen = life.seen, unix_time(stamp.at)
+        latest, life.seen = life.seen, time_of(stamp.at)
         if stamp.gone and life.ended == math.inf:
             life.ended = max(life.seen, latest)
         _merge(self._past.pods, life)
@@ -151,7 +150,7 @@ class _Reader:
         record, (uid, created, heartbeat) = kind.read(document), read_times(document)
         if not record.key.rpartition("/")[2]:
             raise BadInput("metadata.name is missing")
-        version = Version(record, uid, created, unix_time(stamp.at) if stamp else 0.0, bool(stamp and stamp.gone))
+        version = Version(record, uid, created, time_of(stamp.at) if stamp else 0.0, bool(stamp and stamp.gone))
         self._past.versions.setdefault((kind.record, record.key), []).append(version)
         if stamp is None:
             dump.versions.append(version)

@@ -61,18 +61,21 @@ def replayed(
 
 def _measured(name: str, history: History, period: Period, outcome: Outcome, starts: dict[str, float]) -> Scorecard:
     origin, outcome.peak_load = history.origin, None
-    for workload in history.workloads:
+    for life in [life for workload in history.workloads for life in workload.members]:
+        outcome.asked += 1
+        if (time := starts.get(life.pod.uid, math.inf)) < math.inf:
+            outcome.waits.append(time - (life.created - origin))
+    for workload in history.timed:
         members, first = workload.members, workload.members[0]
-        times = [starts.get(life.pod.uid, math.inf) for life in members]
-        outcome.asked += len(members)
-        outcome.waits += [
-            time - (life.created - origin) for time, life in zip(times, members, strict=True) if time < math.inf
-        ]
-        started = workload.started - origin if name == RECORDED else max(times)
-        withdrawn = min([life.ended for life in members]) if workload.started == math.inf else math.inf
-        until = started if started < math.inf else min(withdrawn, history.end) - origin
+        started = max([starts.get(life.pod.uid, math.inf) for life in members])
+        if workload.started == math.inf:
+            given_up = min(workload.waited_until, history.end) - origin
+            started = math.inf if name == RECORDED else started
+        else:
+            given_up = period.end
+        since, until = max(first.created - origin, period.start), started if started < math.inf else given_up
         size = sum([period.size_of(life.pod.requests) for life in members])
-        outcome.workloads.append(Wait(first.pod.namespace, size, first.created - origin, until, started < math.inf))
+        outcome.workloads.append(Wait(first.pod.namespace, size, since, max(since, until), started < math.inf))
     for life in history.fixed:
         outcome.stays.append(stay_of(history.cluster, life.pod, life.bound - origin, life.ended - origin, earns=False))
     return measure(name, outcome, period, earns_beyond=False)

@@ -5,11 +5,13 @@ import math
 import msgspec
 
 from scheduler_plugin.model.documents import Document
+from scheduler_plugin.model.errors import BadInput, quoted
 from scheduler_plugin.model.pod import Pod, read_pod
 from scheduler_plugin.model.quantity import unix_time
 from scheduler_plugin.model.wire import Wire, decode
 
 RESOLUTION = 1.0  # Kubernetes gives whole seconds.
+_LATEST = 2.0**33
 
 
 class Life(msgspec.Struct, gc=False):
@@ -66,27 +68,27 @@ class _Timed(Wire, frozen=True):
 def read_life(document: Document) -> Life | None:
     """None for a pod that no API server has stored."""
     timed = decode(document, _Timed)
-    if not (created := unix_time(timed.metadata.creation_timestamp)):
+    if not (created := time_of(timed.metadata.creation_timestamp)):
         return None
     pod, status = read_pod(document), timed.status
     states = [each.state for each in status.container_statuses + status.init_container_statuses]
     scheduled, changed, was_preempted = 0.0, created, False
     for condition in status.conditions:
-        time = unix_time(condition.last_transition_time)
+        time = time_of(condition.last_transition_time)
         changed = max(changed, time)
         if condition.status == "True":
             scheduled = time if condition.type == "PodScheduled" else scheduled
             was_preempted |= condition.reason == "PreemptionByScheduler"
     bound, ended, is_guessed = math.inf, math.inf, False
     if pod.node:
-        known = scheduled or unix_time(status.start_time) or _first_start(states)
+        known = scheduled or time_of(status.start_time) or _first_start(states)
         bound, is_guessed = max(known, created), not known
         changed = max(changed, bound)
     if pod.finished:
-        # A container whose end the kubelet missed has no time, or one in 1970. A node's clock may also be behind.
-        finished = max([unix_time(each.terminated.finished_at) for each in states], default=0.0)
-        ended = max(finished, bound if pod.node else created) if finished > 0 else changed
-        is_guessed |= finished <= 0 and bool(pod.node)
+        # A container whose end the kubelet missed has no time. A node's clock may also be behind.
+        finished = max([time_of(each.terminated.finished_at) for each in states], default=0.0)
+        ended = max(finished, bound if pod.node else created) if finished else changed
+        is_guessed |= not finished and bool(pod.node)
         changed = max(changed, ended)
     return Life(pod, created, bound, ended, changed, was_preempted, is_guessed)
 
@@ -94,10 +96,17 @@ def read_life(document: Document) -> Life | None:
 def read_times(document: Document) -> tuple[str, float, float]:
     """Any object's UID, when it was created, and its latest heartbeat. A time that it lacks is 0."""
     timed = decode(document, _Timed)
-    beats = [unix_time(each.last_heartbeat_time) for each in timed.status.conditions]
-    return timed.metadata.uid, unix_time(timed.metadata.creation_timestamp), max(beats, default=0.0)
+    beats = [time_of(each.last_heartbeat_time) for each in timed.status.conditions]
+    return timed.metadata.uid, time_of(timed.metadata.creation_timestamp), max(beats, default=0.0)
+
+
+def time_of(timestamp: str | None) -> float:
+    """0 if there is none. Go writes the year 1 for that, and a container runtime 1970."""
+    if (time := unix_time(timestamp)) > _LATEST:
+        raise BadInput(f"{quoted(timestamp)} is too far in the future")
+    return max(time, 0.0)
 
 
 def _first_start(states: list[_State]) -> float:
-    starts = [unix_time(each.running.started_at or each.terminated.started_at) for each in states]
-    return min([each for each in starts if each > 0], default=0.0)
+    starts = [time_of(each.running.started_at or each.terminated.started_at) for each in states]
+    return min([each for each in starts if each], default=0.0)

@@ -22,11 +22,11 @@ _SAMPLES = 200
 
 def unexplained_share(history: History) -> float:
     """Of instants spread evenly over all the waits, the share at which the waiting pods had room on their nodes."""
-    workloads = history.workloads
-    since = np.array([each.members[0].created for each in workloads])
-    until = np.array([min(each.started, history.end, *[life.ended for life in each.members]) for each in workloads])
+    workloads = history.timed
+    since = np.array([max(each.members[0].created, history.start) for each in workloads])
+    until = np.array([min(each.waited_until, history.end) for each in workloads])
     waited = (until - since - RESOLUTION).clip(0).cumsum()
-    if not waited[-1]:
+    if not waited.any():
         return 0.0
     points = (np.arange(_SAMPLES) + 0.5) / _SAMPLES * waited[-1]
     chosen = np.searchsorted(waited, points)

@@ -19,7 +19,7 @@ from scheduler_plugin.simulation.workload import Trace
 HOUR = 3600.0
 SIZES = ("large", "medium", "small", "none")
 _POINTS = 120
-_BRIEF = 2.0  # A wait no longer than this is the scheduler's own delay, or a timestamp's rounding.
+BRIEF = 2.0  # A wait no longer than this is the scheduler's own delay, or a timestamp's rounding.
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,7 +101,7 @@ def measure(name: str, outcome: Outcome, period: Period, *, earns_beyond: bool) 
     used = {name: np.diff(held[name].until(times)) for name in held}
     since, until, sizes = np.array([(each.since, each.until, each.size) for each in outcome.workloads]).reshape(-1, 3).T
     waiting = np.diff(_Total(since, until, np.ones(len(since))).until(times)) / np.diff(times)
-    counted = (until - since > _BRIEF) & (sizes > 0)
+    counted = (until - since > BRIEF) & (sizes > 0)
     first, last = _union(since[counted].clip(period.start, period.end), until[counted].clip(period.start, period.end))
     room = offered[period.main].between(first, last) if period.main in held else 0.0
     waits, near = np.array(outcome.waits or [0.0]), [each.same_rack for each in stays if each.same_rack is not None]

@@ -66,10 +66,11 @@ def test_a_dump_that_is_cut_short_anywhere_is_refused(tmp_path, whole):
     ("text", "good", "bad", "cause"),
     [
         (JSON, '"phase": ', '"phase" ', "broken JSON"),
+        (JSON, "}", "]", "broken JSON"),
         (YAML, "    phase: ", "\tphase: ", "broken YAML"),
         (JSON, '"phase": "', '"phase": "\udce9', "not valid UTF-8"),
     ],
-    ids=["JSON", "YAML", "encoding"],
+    ids=["JSON", "at the end", "YAML", "encoding"],
 )
 def test_an_error_names_its_line(tmp_path, text, good, bad, cause):
     before, _, after = text.rpartition(good)
@@ -77,10 +78,11 @@ def test_an_error_names_its_line(tmp_path, text, good, bad, cause):
         history_of(tmp_path, (before + bad + after).encode(errors="surrogateescape"))
 
 
-def test_a_bad_time_is_named_with_its_place(tmp_path):
+@pytest.mark.parametrize("time", ["03/02/2026 08:00:00", "9999-12-31T23:59:59Z"])
+def test_a_bad_time_is_named_with_its_place(tmp_path, time):
     late = pod("late", 0)
-    late["metadata"]["creationTimestamp"] = "03/02/2026 08:00:00"
-    with pytest.raises(BadInput, match=r"part-0\.json, document 1, item 2: '03/02/2026 08:00:00' is not a time"):
+    late["metadata"]["creationTimestamp"] = time
+    with pytest.raises(BadInput, match=rf"part-0\.json, document 1, item 2: '{time}' is (not a time|too far)"):
         history_of(tmp_path, [node(), late])
 
 

@@ -171,6 +171,18 @@ def test_a_few_old_pods_do_not_stretch_the_period(tmp_path):
     assert found["start"] == at(0) and found["recorded"]["use"]["cpu"] == approx(1, abs=0.001)
 
 
+def test_pods_that_have_been_stuck_for_months_do_not_drown_the_verdict(tmp_path):
+    months = 100 * 24 * HOUR
+    pinned = {"nodeSelector": {objects.HOSTNAME: "c"}}
+    full = [node("c", taints=[{"key": "c", "effect": "NoSchedule"}])]
+    pinned["tolerations"] = [{"key": "c", "operator": "Exists"}]
+    full += [pod("service", -months, -months, node="c", cpu="4", **pinned), pod("behind", 9 - months, **pinned)]
+    found = report(tmp_path, [*FRAGMENTED, *full, pod("huge", -months, cpu="99")])
+    assert found["recorded"]["workloads"] == {"count": 4, "placed": 0.75, "meanWait": (900 + 2001) / 4}
+    assert found["recorded"]["placed"] == approx(4 / 6) and "would have cut" in found["verdict"]
+    assert assumed(found, "1 pod that no node could take")
+
+
 @pytest.mark.parametrize(
     ("status", "ended"),
     [
@@ -214,7 +226,7 @@ def test_what_went_while_the_recorder_was_away_ends_when_it_was_last_known(tmp_p
     ("pods", "cause"),
     [
         ([pod("one", 0, 0), pod("two", 50, 51)], "No pod in the files has ended"),
-        ([pod("one", 0, 0, 10), pod("two", 50, 51)], "Every pod was placed at once"),
+        ([pod("one", 0, 0, 10), pod("two", 50, 51)], "Every pod that fits was placed at once"),
         ([pod("one", 0, cpu="9")], "No pod in the files has a node"),
     ],
 )

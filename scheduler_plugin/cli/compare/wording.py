@@ -3,10 +3,10 @@
 from datetime import UTC, datetime
 
 from scheduler_plugin.cli.compare.comparison import Comparison
-from scheduler_plugin.simulation.scorecard import Scorecard
+from scheduler_plugin.simulation.scorecard import BRIEF, Scorecard
 
 # Smaller differences are not called one.
-_LEAST_WAIT, _LEAST_WAIT_SHARE, _LEAST_VALUE_SHARE, _LEAST_PLACED = 2.0, 0.05, 0.005, 0.005
+_LEAST_WAIT_SHARE, _LEAST_VALUE_SHARE, _LEAST_PLACED = 0.05, 0.005, 0.005
 _MUCH_UNEXPLAINED = 0.25
 
 
@@ -24,7 +24,7 @@ def _on_history(ours: Scorecard, recorded: Scorecard, unexplained: float) -> str
     change, gains, losses = wait_change(new, old), list[str](), list[str]()
     if change:
         claim = f"{'cut' if change < 0 else 'raised'} a workload's mean wait from {duration(old)} to {duration(new)}"
-    elif max(new, old) <= _LEAST_WAIT:
+    elif max(new, old) <= BRIEF:
         claim = "made no difference to waits, as nothing had to wait"
     else:
         claim = f"left a workload's mean wait about the same ({duration(new)} against {duration(old)})"
@@ -62,7 +62,7 @@ def _on_requests(ours: Scorecard, other: Scorecard) -> str:
 def cautions(comparison: Comparison) -> list[str]:
     said = list(comparison.cautions)
     baseline = comparison.baseline
-    if baseline and comparison.unexplained >= _LEAST_WAIT_SHARE and baseline.workloads.mean_wait > _LEAST_WAIT:
+    if baseline and comparison.unexplained >= _LEAST_WAIT_SHARE and baseline.workloads.mean_wait > BRIEF:
         said.append(
             f"For {comparison.unexplained:.0%} of the recorded waiting, the known pods left room. Quotas, gates, "
             "rules between pods or pods that the files lack may be why, so a replay may overstate the gain."
@@ -72,7 +72,7 @@ def cautions(comparison: Comparison) -> list[str]:
 
 def wait_change(new: float, old: float) -> int:
     """-1 for shorter, 1 for longer, and 0 for about the same."""
-    if abs(new - old) <= max(_LEAST_WAIT, _LEAST_WAIT_SHARE * old):
+    if abs(new - old) <= max(BRIEF, _LEAST_WAIT_SHARE * old):
         return 0
     return 1 if new > old else -1
 
