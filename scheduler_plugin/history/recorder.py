@@ -74,7 +74,7 @@ async def record(api: Api, path: Path) -> None:
 
 async def _follow(api: Api, file: BinaryIO, path: Path) -> None:
     """Returns when the file has lost its beginning, as it does when it is rotated."""
-    size = os.fstat(file.fileno()).st_size
+    size, has_followed = os.fstat(file.fileno()).st_size, False
 
     def write(data: bytes) -> None:
         nonlocal size
@@ -82,9 +82,10 @@ async def _follow(api: Api, file: BinaryIO, path: Path) -> None:
         file.write(data)
         file.flush()
 
-    def mark_if_fresh() -> None:
-        if all(watch.staleness() <= _STALEST for watch in watches):
+    def mark_if_fresh() -> bool:
+        if is_fresh := all(watch.staleness() <= _STALEST for watch in watches):
             write(mark(Stamp(now())))
+        return is_fresh
 
     watches = [Watch(api, kind.path, _Sink(kind, write)) for kind in NEEDED_KINDS]
     tasks = [asyncio.create_task(watch.run()) for watch in watches]
@@ -94,10 +95,11 @@ async def _follow(api: Api, file: BinaryIO, path: Path) -> None:
             failed, _ = await asyncio.wait(tasks, timeout=_MARK_EVERY, return_when=asyncio.FIRST_COMPLETED)
             for task in failed:
                 task.result()
-            for watch in watches:
+            has_followed |= mark_if_fresh()
+            # Later on, a refusal may come from an API server that is starting and has yet to read its roles.
+            for watch in () if has_followed else watches:
                 if watch.error and watch.error.status == 403:
                     raise watch.error
-            mark_if_fresh()
     except asyncio.CancelledError:
         mark_if_fresh()
         raise

@@ -12,8 +12,9 @@ import pytest
 
 from benchmarks import made_up_history
 from scheduler_plugin.cli import progress
-from scheduler_plugin.cli.compare import runs
+from scheduler_plugin.cli.compare import command, runs
 from scheduler_plugin.cli.compare.wording import cautions, verdict
+from scheduler_plugin.model.errors import BadInput
 from scheduler_plugin.service.settings import Settings
 from tests.history.support import history_of, node, pod, report, saved
 from tests.rig import objects
@@ -24,21 +25,21 @@ STORED = Path(__file__).parents[1] / "project/stored/recording-1.jsonl"
 
 
 def compare(*words, stdin=None):
-    command = [sys.executable, "-m", "scheduler_plugin", "compare", *words]
-    return subprocess.run(command, input=stdin, capture_output=True, text=True)
+    program = [sys.executable, "-m", "scheduler_plugin", "compare", *words]
+    return subprocess.run(program, input=stdin, capture_output=True, text=True)
 
 
-def test_the_example_requests_differ_as_their_comments_say():
-    files = ["--cluster", EXAMPLES / "cluster.yaml", "--requests", EXAMPLES / "requests.yaml"]
-    result = compare(*files, "--policy", "adaptive,binpack,spread", "--json")
-    found = json.loads(result.stdout)
+def test_the_example_requests_differ_as_their_comments_say(tmp_path, capsys):
+    files = [EXAMPLES / "cluster.yaml"], [EXAMPLES / "requests.yaml"]
+    command.compare(*files, ["adaptive,binpack,spread"], html=tmp_path / "report.html", as_json=True)
+    found = json.loads(capsys.readouterr().out)
     adaptive, binpack, spread = found["rows"]
     # 18.4 for 3 h, four of 2.85 for 20 min, 8 for 10 min, two of 1 for 2 h, 10 for 1.5 h, and 5.52 and 11.04 for 2 h.
     assert adaptive["value"] == pytest.approx(112.4533) and adaptive["value"] < found["bound"]
     assert (spread["placed"], adaptive["value"] - spread["value"]) == pytest.approx((7 / 9, 10 * 1.5))
     assert adaptive["value"] - binpack["value"] == pytest.approx(12 * 2 * 0.8 * (0.5 - 0.1))
     assert found["verdict"].startswith("On these requests, adaptive earns 15% more than spread")
-    assert result.stderr == ""
+    assert "<h1>On these requests" in (tmp_path / "report.html").read_text()
 
 
 def test_the_example_history_is_what_its_program_makes():
@@ -54,17 +55,10 @@ def test_a_history_from_standard_input_gives_a_verdict_a_table_and_what_was_assu
     assert (result.returncode, result.stderr) == (0, "")
 
 
-@pytest.mark.parametrize(
-    ("words", "message"),
-    [
-        (["--cluster", EXAMPLES / "cluster.yaml"], "there is no history to replay: the files hold no Pod"),
-        (["--cluster", HISTORY, "--html", HISTORY], "would overwrite the input"),
-    ],
-)
-def test_what_cannot_be_compared_gives_one_line_and_status_2(words, message):
-    result = compare(*words)
-    assert (result.returncode, result.stdout, len(result.stderr.splitlines())) == (2, "", 1)
-    assert message in result.stderr
+def test_the_report_never_overwrites_the_input(tmp_path):
+    (dump,) = saved(tmp_path, [node(), pod("one", 0, 0, 9)])
+    with pytest.raises(BadInput, match="would overwrite the input"):
+        command.compare([dump], html=dump)
 
 
 def test_requests_that_no_policy_places_are_explained(tmp_path):

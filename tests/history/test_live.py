@@ -156,23 +156,41 @@ def test_a_recording_goes_on_after_a_kill_that_cut_its_last_line(cluster, kubele
     assert "recording without a resource" in process.log.read_text()
 
 
+def while_recording(kubeconfig, out, act):
+    async def run():
+        async with Api(kubeconfig) as api:
+            task = asyncio.create_task(recorder.record(api, out))
+            try:
+                await asyncio.to_thread(await_line, out, '"listed":"nodes"')
+                await asyncio.to_thread(act)
+                assert not task.done()
+            finally:
+                task.cancel()
+                await asyncio.wait([task])
+
+    asyncio.run(run())
+
+
 @pytest.mark.parametrize("rotate", [lambda out: out.write_bytes(b""), Path.unlink], ids=["emptied", "removed"])
 def test_a_rotated_recording_begins_with_the_whole_cluster(cluster, tmp_path, monkeypatch, rotate):
     monkeypatch.setattr(recorder, "_MARK_EVERY", 0.05)
     cluster.client.create(node("a"))
     out = tmp_path / "history.jsonl"
-
-    async def run():
-        async with Api(cluster.kubeconfig) as api:
-            task = asyncio.create_task(recorder.record(api, out))
-            await asyncio.to_thread(await_line, out, '"kind":"Node"')
-            rotate(out)
-            await asyncio.to_thread(await_line, out, '"kind":"Node"')
-            task.cancel()
-            await asyncio.wait([task])
-
-    asyncio.run(run())
+    while_recording(cluster.kubeconfig, out, lambda: (rotate(out), await_line(out, '"kind":"Node"')))
     assert "\0" not in out.read_text()
+
+
+def test_a_recording_outlasts_a_restart_of_the_api_server(cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr(recorder, "_MARK_EVERY", 0.2)
+    out = tmp_path / "history.jsonl"
+
+    def restart():
+        await_line(out, '"kind":"Recording"', times=12)
+        cluster.restart_api_server()
+        cluster.client.create(job("after", "1"))
+        await_line(out, '"name":"after"')
+
+    while_recording(reader(cluster), out, restart)
 
 
 def test_what_stops_a_recording_is_said_in_one_line(cluster, tmp_path):

@@ -73,6 +73,7 @@ def test_requests_get_the_same_report_with_the_bound(browser, tmp_path):
     files = saved(tmp_path, [node()], requests)
     show(browser, tmp_path, runs.on_requests(files[:1], files[1:], ["binpack", "spread"], Settings()), 1280)
     assert browser.run(TEXTS.format("h2")) == ["Waits", "CPU use", "Large jobs", "Tenants", "Value"]
+    assert browser.run("(table => table.scrollWidth <= table.clientWidth)(document.querySelector('.table'))")
     assert "even knowing the future" in browser.text("body") and "Only 8 are shown" in browser.text("body")
 
 

@@ -8,7 +8,7 @@ from pytest import approx
 from benchmarks import made_up_history
 from scheduler_plugin.cli.compare import runs
 from scheduler_plugin.model.errors import BadInput
-from tests.history.support import assumed, at, dump, lines, mark, node, pod, report, stamped
+from tests.history.support import as_recorded, assumed, at, dump, lines, mark, node, pod, report, stamped
 from tests.rig import objects
 
 HOUR = 3600
@@ -142,7 +142,8 @@ def test_pods_that_cannot_be_replayed_are_set_apart_and_named(tmp_path):
         assert assumed(found, words)
 
 
-def test_a_bound_claim_holds_its_pod_to_its_node_and_a_missing_one_does_not(tmp_path):
+@pytest.mark.parametrize("kept", [list, as_recorded])
+def test_a_bound_claim_holds_its_pod_to_its_node_and_a_missing_one_does_not(tmp_path, kept):
     claim = objects.claim("data", "1Gi", "local")
     claim["spec"]["volumeName"] = "disk"
     storage = [claim, objects.volume("disk", "1Gi", "local", {objects.HOSTNAME: "a"})]
@@ -150,7 +151,7 @@ def test_a_bound_claim_holds_its_pod_to_its_node_and_a_missing_one_does_not(tmp_
         pod("one", 0, 0, 500, cpu="4", nodeSelector={objects.HOSTNAME: "a"}),
         pod("two", 100, 500, 600, volumes=[objects.mount("data")]),
     ]
-    held, free = (report(tmp_path, [node(), node("b"), *each, *pods]) for each in (storage, []))
+    held, free = (report(tmp_path, kept([node(), node("b"), *each, *pods])) for each in (storage, []))
     assert (held["binpack"]["maxWait"], held["unexplained"]) == (about(400), 0)
     assert free["binpack"]["maxWait"] == about(0) and assumed(free, "1 pod with scratch volumes, or claims")
 

@@ -67,7 +67,7 @@ def _table(comparison: Comparison) -> str:
 
 def _waits(comparison: Comparison) -> str:
     placed = "pods" if comparison.is_history else "requests"
-    top = plots.round_up(max(max(card.waiting_by_time) for card in comparison.cards))
+    top = plots.round_up(round(max(max(card.waiting_by_time) for card in _of_verdict(comparison)), 3))
     return _section(
         "Waits",
         "A workload is a gang, or a pod by itself. It waits until all its pods have nodes, "
@@ -106,14 +106,18 @@ def _use(comparison: Comparison) -> str:
 def _sizes(comparison: Comparison) -> str:
     node, unit, known = comparison.period.node_size, _unit(comparison), comparison.subject.by_size
     small = largest_small(node)
+
+    def some(count: float) -> str:
+        return f"{count:g} {unit}{'s' * (count != 1)}"
+
     captions = {
-        "large": f"Large: {node:g} {unit}{'s' * (node != 1)} or more",
-        "medium": f"Medium: over {small:g} and under {node:g}",
-        "small": f"Small: up to {small:g}",
+        "large": f"Large: {some(node)} or more",
+        "medium": f"Medium: over {small:g} and under {some(node)}",
+        "small": f"Small: up to {some(small)}",
         "none": f"No {unit}",
     }
     shown = {name: captions[name] for name in SIZES if name in known}
-    about = "The mean wait of workloads, by their size. A large one needs a whole node or more"
+    about = f"The mean wait of workloads, by their size. A large one needs at least a whole node's {unit}s"
     about += "." if "large" in known else ", and there was none."
     return _section("Large jobs", about, *_by_group(comparison, shown, lambda card: card.by_size))
 
@@ -200,14 +204,17 @@ def _over_time(
     note: Callable[[float], str],
     top: tuple[float, str],
 ) -> str:
-    """Only the two rows of the verdict, so that the eye can compare them."""
-    cards = [card for card in comparison.cards if card is comparison.subject or card is comparison.baseline]
     rows = [
         plots.Series(card.policy, _tone(comparison, card), values(card), note(sum(values(card)) / len(values(card))))
-        for card in cards
+        for card in _of_verdict(comparison)
     ]
     ticks = plots.time_ticks(comparison.period.start, comparison.period.end, comparison.origin)
     return plots.over_time(caption + (" (UTC)" if comparison.is_history else ""), rows, *top, ticks)
+
+
+def _of_verdict(comparison: Comparison) -> list[Scorecard]:
+    """Plots over time have only these rows, so that the eye can compare them."""
+    return [card for card in comparison.cards if card is comparison.subject or card is comparison.baseline]
 
 
 def _unit(comparison: Comparison) -> str:

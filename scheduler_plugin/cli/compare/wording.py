@@ -82,7 +82,7 @@ def about_bound(bound: float) -> str:
 
 
 def duration(seconds: float) -> str:
-    for unit, length, least in (("d", 86_400, 3), ("h", 3600, 2), ("min", 60, 2), ("s", 1, 1)):
+    for unit, length, least in (("d", 86_400, 3), ("h", 3600, 1), ("min", 60, 1), ("s", 1, 1)):
         if (count := seconds / length) >= least:
             return f"{count:.1f} {unit}" if count < 9.95 else f"{count:,.0f} {unit}"
     return "<1 s" if seconds > 0 else "0 s"
