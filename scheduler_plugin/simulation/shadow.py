@@ -51,4 +51,5 @@ class Shadow(EmbeddedCluster):
             claim = claims.claims.get(volume.claim_key)
             if claim is None or claim.spec.volume_name != volume.key:
                 self._engine.forget(Volume, volume.key)
+        self._claims.collect()
         self._engine.timers.after(_SWEEP_EVERY, self._sweep)
