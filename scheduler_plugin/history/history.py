@@ -50,7 +50,7 @@ class History:
 def prepare(past: Past, settings: EngineSettings) -> History:
     names = {name for kind, name in past.versions if kind is Node}
     if not names:
-        cut = ", as a recording that lost its beginning may not" if past.recorded_from < math.inf else ""
+        cut = " (has the recording lost its beginning?)" if past.recorded_from < math.inf else ""
         raise BadInput(f"the cluster has no Node{cut}; {_DUMP}")
     counts, lives, fixed = Counter({"with devices": count_devices(past)}), list[Life](), list[Life]()
     for life in sorted(past.pods.values(), key=lambda each: (each.created, each.pod.key, each.pod.uid)):
@@ -83,9 +83,8 @@ def prepare(past: Past, settings: EngineSettings) -> History:
     fixed = [each for each in (*fixed, *misfits.values()) if each.bound < each.ended and each.bound < end]
     trace = _trace(context, nodes, workloads, fixed, origin, end, settings)
     start = _start(lives, end)
-    timed = [
-        each for each in workloads if each.waited_until >= start and not any(m.pod.uid in unfit for m in each.members)
-    ]
+    recent = [each for each in workloads if each.waited_until >= start]
+    timed = [each for each in recent if not any(life.pod.uid in unfit for life in each.members)]
     return History(past, nodes, workloads, timed, fixed, counts, cluster, trace, origin, start, end)
 
 
@@ -96,9 +95,7 @@ def _why_none(past: Past, counts: Counter[str]) -> str:
         "are DaemonSets' or static": counts["of nodes"],
         "ask for another node pool": counts["of other pools"],
         "are still gated": counts["gated"],
-        "ask for what no node has, what is not supported, or devices whose DRA objects the files lack": counts[
-            "misfits"
-        ],
+        "ask for what no node has, or for devices whose DRA objects the files lack": counts["misfits"],
     }
     found = ", ".join(f"{count:,} {cause}" for cause, count in causes.items() if count)
     why = f"of the pods, {found}" if found else "the files hold no Pod"
