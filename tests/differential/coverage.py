@@ -66,20 +66,28 @@ RULES = {
 }
 
 
-def decided(objects, manifests):
+def decided(objects, manifests, rules=RULES):
+    """A rule is a path as above, or a function that takes it out of the objects that it is given."""
     whole, counts = ours.for_manifests(objects, manifests), {}
     encoded = msgspec.json.encode([objects, manifests])
-    for rule, path in RULES.items():
-        (target,), *steps = [step.strip("{}").split(",") for step in re.findall(r"{[^}]*}|[^.]+", path)]
+    for rule, how in rules.items():
         stored, asked = msgspec.json.decode(encoded)
-        kind = "Pod" if target == "Other" else target
-        if steps:
-            _remove([each for each in stored if each["kind"] == kind], steps)
-            _remove(asked if target in ("Pod", "Asked") else [], steps)
+        if callable(how):
+            how(stored)
         else:
-            stored = [each for each in stored if each["kind"] != kind]
+            _take_out(how, stored, asked)
         counts[rule] = sum(len(nodes ^ whole[name]) for name, nodes in ours.for_manifests(stored, asked).items())
     return counts
+
+
+def _take_out(path, stored, asked):
+    (target,), *steps = [step.strip("{}").split(",") for step in re.findall(r"{[^}]*}|[^.]+", path)]
+    kind = "Pod" if target == "Other" else target
+    if steps:
+        _remove([each for each in stored if each["kind"] == kind], steps)
+        _remove(asked if target in ("Pod", "Asked") else [], steps)
+    else:
+        stored[:] = [each for each in stored if each["kind"] != kind]
 
 
 def _remove(value, steps):

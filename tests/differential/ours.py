@@ -8,7 +8,7 @@ import numpy as np
 from scheduler_plugin.cluster.admission import as_admitted
 from scheduler_plugin.cluster.refusal import Refusal
 from scheduler_plugin.cluster.state import Cluster
-from scheduler_plugin.model.kinds import KINDS
+from scheduler_plugin.model.kinds import NAMED_KINDS
 from scheduler_plugin.model.request import read_request
 from scheduler_plugin.model.source import Source
 from scheduler_plugin.placement import gate
@@ -43,7 +43,7 @@ def for_manifests(objects, manifests):
 def _cluster(objects):
     cluster = Cluster()
     for each in objects:
-        cluster.observe(KINDS[each["kind"]].read(msgspec.json.encode(each)))
+        cluster.observe(NAMED_KINDS[each["kind"]].read(msgspec.json.encode(each)))
     return cluster
 
 
