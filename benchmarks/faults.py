@@ -38,13 +38,17 @@ def choose_faults(options):
 
 def parse_options():
     kinds = (*OF_SURROUNDINGS, *AT_WRITES)
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0], epilog=f"Faults: {'; '.join(kinds)}.")
+    parser = argparse.ArgumentParser(
+        description=__doc__.splitlines()[0],
+        formatter_class=argparse.ArgumentDefaultsHelpFormatter,
+        epilog=f"Faults: {'; '.join(kinds)}.",
+    )
     parser.add_argument("--faults", type=int, default=len(kinds), help="how many; by default one of each kind")
     parser.add_argument("--only", nargs="+", choices=kinds, metavar="FAULT", help="these faults instead")
     parser.add_argument("--upgrade", action="store_true", help="start with the last release, and kill it at a write")
     parser.add_argument("--requests", type=int, default=5000, help="in the stream; some faults add their own")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--lease", type=int, default=10, help="its duration in seconds")
+    parser.add_argument("--seed", type=int, default=0, help="of the traffic and the order of faults")
+    parser.add_argument("--lease", type=int, default=10, help="the Lease's duration in seconds")
     parser.add_argument("--outage", type=float, default=130, help="how many seconds Kafka is down for")
     parser.add_argument("--keep", type=Path, help="a new directory for the logs")
     options = parser.parse_args()
@@ -80,6 +84,7 @@ def main():
     took = time.monotonic() - began
     print(f"{len(faults)} faults, {run.replicas.restarts} restarts, {run.sent} records in {took:.0f} s:")
     print(dict(Counter(answer["outcome"] for answer in answers)))
+    print(f"{run.bound_with_devices()} pods were bound with devices")
     if failovers:
         print(
             f"{len(failovers)} failovers: median {statistics.median(failovers):.1f} s, longest {max(failovers):.1f} s"

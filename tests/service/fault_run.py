@@ -10,11 +10,12 @@ from collections import defaultdict
 from kafka import KafkaConsumer, TopicPartition
 from kafka.errors import KafkaError
 
+from tests.rig.devices import allocated
 from tests.rig.objects import pod, terms
 from tests.rig.recorder import Recorder
 from tests.rig.relay import Trap, http_call
 from tests.rig.tools import wait_for
-from tests.service import fault_run_cluster, fault_run_kafka, traffic
+from tests.service import fault_run_cluster, fault_run_devices, fault_run_kafka, traffic
 from tests.service import history_audit as audit
 from tests.service.replica_pair import ReplicaPair
 
@@ -39,17 +40,25 @@ STEPS = {
     "offsets": lambda data: data[4:6] == _TRANSACTION_OFFSETS,
     "commit": lambda data: data[4:6] == _END_TRANSACTION,
 }
+# One of these comes first in a run that starts with a release, which makes none of the writes that follow.
+UPGRADES = tuple(f"upgrade after {step}" for step in STEPS)
+STEPS |= {
+    "claim create": _create(b"/resourceclaims"),
+    "finalizer": lambda data: b"/resourceclaims/" in data and b"delete-protection" in data,
+    "allocation": lambda data: b"/resourceclaims/" in data and b'"results"' in data,
+}
 AT_WRITES = (
     *(f"kill after {step}" for step in STEPS),
     *(
         f"kill before {step}"
         for step in ("pod create", "binding notice", "pod bind", "Job bind", "group bind", "commit")
     ),
-    *(f"pause before {step}" for step in ("pod create", "Job create", "binding notice", "pod bind", "commit")),
+    *(
+        f"pause before {step}"
+        for step in ("pod create", "Job create", "allocation", "binding notice", "pod bind", "commit")
+    ),
 )
-# One of these comes first in a run that starts with a release.
-UPGRADES = tuple(f"upgrade after {step}" for step in STEPS)
-_SCRIPTED = fault_run_cluster.FAULTS | fault_run_kafka.FAULTS
+_SCRIPTED = fault_run_cluster.FAULTS | fault_run_devices.FAULTS | fault_run_kafka.FAULTS
 OF_SURROUNDINGS = ("stop the leader", "silence the API server", "silence Kafka", *_SCRIPTED)
 
 
@@ -72,6 +81,7 @@ class FaultRun:
             live.client.create_many(traffic.cluster_objects())
             self._pods = enter(Recorder(live.cluster.kubeconfig, "Pod", audit.pod_state))
             self._volumes = enter(Recorder(live.cluster.kubeconfig, "PersistentVolume", audit.volume_state))
+            self._claims = enter(Recorder(live.cluster.kubeconfig, "ResourceClaim", audit.claim_state))
             options = {"isolation_level": "read_committed", "auto_offset_reset": "earliest", "max_poll_records": 10_000}
             self._feed = enter(KafkaConsumer(bootstrap_servers=live.broker.address, **options))
             self._feed.assign(
@@ -179,7 +189,11 @@ class FaultRun:
 
         def left():
             kinds = ("Pod", "Job", "PersistentVolumeClaim", "PersistentVolume")
-            return [f"{kind} {item['metadata']['name']}" for kind in kinds for item in live.client.list(kind)]
+            found = [f"{kind} {item['metadata']['name']}" for kind in kinds for item in live.client.list(kind)]
+            claims = {each["metadata"]["name"]: allocated(each) for each in live.client.list("ResourceClaim")}
+            return found + [
+                f"claim {name} with {held}" for name, held in claims.items() if held or name not in traffic.NAMED_CLAIMS
+            ]
 
         with contextlib.suppress(TimeoutError):
             wait_for(lambda: not left(), 120)
@@ -199,8 +213,12 @@ class FaultRun:
         problems += audit.breaches(self.records(), decisions, letters, self._pods.states, self.expired)
         problems += audit.overfills(self._pods.states, traffic.CORES)
         problems += audit.overfills(self._volumes.states, traffic.STORE_GIB)
+        problems += audit.device_breaches(self._claims.states, self._pods.states)
         problems += [f"{each.log} has a traceback" for each in self.replicas if "Traceback" in each.log.read_text()]
         return answers, problems
+
+    def bound_with_devices(self):
+        return len({uid for uid, use in self._pods.states if use and use.node and use.wants_devices})
 
     def records(self):
         """The value of each record that is on the requests topic, by position."""

@@ -6,6 +6,7 @@ import socket
 import time
 
 from tests.rig.client import ignoring
+from tests.rig.devices import from_template
 from tests.rig.objects import manifest
 from tests.rig.tools import wait_for
 from tests.service import traffic
@@ -20,7 +21,7 @@ def restart_api_server(run):
 
 
 def cordon_nodes(run):
-    chosen = run.chance.sample(_workers(run), 4)
+    chosen = run.chance.sample(workers(run), 4)
     for unschedulable in (True, None):
         for name in chosen:
             run.live.client.patch("Node", name, {"spec": {"unschedulable": unschedulable}})
@@ -28,12 +29,12 @@ def cordon_nodes(run):
 
 
 def delete_a_node(run):
-    with _without_node(run, run.chance.choice(_workers(run))):
+    with _without_node(run, run.chance.choice(workers(run))):
         run.send_traffic(30)
 
 
 def delete_a_node_under_a_bind(run):
-    """The node goes while the notice that precedes the bind is on its way to Kafka."""
+    """The node goes while the notice that precedes the bind is on its way to Kafka. The pod has a device there."""
     name, found = f"stranded-{run.sent}", []
     notice = re.compile(rb'"request":"default/%s","outcome":"binding"[^{}]*?"node":"([^"]+)"' % name.encode())
 
@@ -42,7 +43,7 @@ def delete_a_node_under_a_bind(run):
         return bool(found)
 
     with run.trapped(matches, lambda _: None) as trap:
-        run.send(traffic.sure_pod(name))
+        run.send(traffic.sure_pod(name, resourceClaims=[from_template("gpus-1")]))
         if not run.expect(trap.sprung.is_set, f"the binding notice of {name}"):
             return
         with _without_node(run, node := found[0].decode()):
@@ -100,7 +101,7 @@ def slow_down_webhooks(run):
         client.delete("MutatingWebhookConfiguration", name)
 
 
-def _workers(run):
+def workers(run):
     return sorted(item["metadata"]["name"] for item in run.live.client.list("Node") if not item["spec"].get("taints"))
 
 
@@ -108,7 +109,7 @@ def _workers(run):
 def _without_node(run, name):
     run.live.client.delete("Node", name)
     yield
-    run.live.client.create(traffic.worker(f"worker-{run.sent}", run.sent))
+    run.live.client.create_many(traffic.worker(f"worker-{run.sent}", run.sent))
 
 
 def _rule(operation, resource):

@@ -1,10 +1,12 @@
-"""Judges a run by the topics and by the API server's history of pods and volumes, with no code of the product."""
+"""Judges a run by the topics and by the API server's history of objects, with no code of the product."""
 
 import json
 from collections import Counter, defaultdict
 from typing import NamedTuple
 
 from kubernetes.utils import parse_quantity
+
+from tests.rig.devices import allocated
 
 ANSWERS = ("placed", "rejected", "invalid", "duplicate", "cancelled", "ignored", "forwarded")
 
@@ -17,6 +19,15 @@ class Use(NamedTuple):
     name: str = ""
     source: str = ""
     owner: str = ""
+    wants_devices: bool = False
+
+
+class Allocation(NamedTuple):
+    """One state of a ResourceClaim. Each pool is named after its node."""
+
+    name: str
+    devices: frozenset[tuple[str, str]]
+    users: frozenset[str]
 
 
 def pod_state(pod):
@@ -28,7 +39,14 @@ def pod_state(pod):
         f"{metadata['namespace']}/{metadata['name']}",
         metadata["annotations"].get("coupled-scheduler/source", ""),
         metadata.get("ownerReferences", [metadata])[0]["uid"],
+        "resourceClaims" in spec or "limits" in spec["containers"][0]["resources"],
     )
+
+
+def claim_state(claim):
+    devices = frozenset((each["pool"], each["device"]) for each in allocated(claim))
+    users = frozenset(each["uid"] for each in claim["status"].get("reservedFor", ()))
+    return Allocation(claim["metadata"]["name"], devices, users)
 
 
 def volume_state(volume):
@@ -50,6 +68,29 @@ def overfills(states, room):
             used[state.node] += state.amount
             if used[state.node] > room:
                 yield f"{state.node} held {used[state.node]:g} of {room}"
+
+
+def device_breaches(claim_states, pod_states):
+    """Yields a line for each device that two claims had at once, and each pod that was bound without its own."""
+    now, holders, reserved = {}, defaultdict(set), defaultdict(set)
+    for uid, state in claim_states:
+        before, after = now.pop(uid, frozenset()), state.devices if state else frozenset()
+        for each in before - after:
+            holders[each] = {holder for holder in holders[each] if holder[0] != uid}
+        for each in after - before:
+            holders[each].add((uid, state.name))
+            if len(holders[each]) > 1:
+                yield f"{'/'.join(each)} was given to {sorted(name for _, name in holders[each])} at once"
+        if after:
+            now[uid] = after
+            for user in state.users:
+                reserved[user].update(pool for pool, _ in after)
+    bound = {uid: state for uid, state in pod_states if state and state.node and state.wants_devices}
+    yield from (
+        f"{pod.name} was bound to {pod.node} with no device there"
+        for uid, pod in bound.items()
+        if pod.node not in reserved[uid]
+    )
 
 
 def breaches(records, decisions, letters, pod_states, expired=None):

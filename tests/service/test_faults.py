@@ -20,6 +20,7 @@ def test_nothing_is_lost_or_run_twice_through_crashes_and_a_late_write(cluster, 
     assert problems == []
     outcomes = Counter(answer["outcome"] for answer in answers)
     assert outcomes["placed"] > 50
+    assert run.bound_with_devices() > 25
     assert all(outcomes[each] for each in ("rejected", "invalid", "duplicate", "ignored"))
 
 
