@@ -18,10 +18,11 @@ from types import SimpleNamespace
 import msgspec
 from kafka import KafkaProducer
 
-from benchmarks import scenario, speed_bare
+from benchmarks import scenario, speed_bare, speed_devices
 from benchmarks import speed_rig as rig
 from benchmarks.speed_running import load_running_pods
 from tests.rig import objects
+from tests.rig.devices import allocated
 from tests.rig.tools import free_port, wait_for
 from tests.service.live import Live
 
@@ -48,6 +49,12 @@ class Bench:
         """Requests that are in the topic before the scheduler starts."""
         runs = [(who, volumes, count) for volumes, count in ((False, 5000), (True, 1000)) for who in (OURS, BARE)]
         self._print_rates([self._place_requests(*run) for run in runs])
+
+    def devices(self):
+        """Pending pods with a claim for one GPU each, on nodes of their own."""
+        cluster = list(speed_devices.cluster(max(round(1000 * self._scale), 1)))
+        count = max(round(2000 * self._scale), 1)
+        self._print_rates([self._allocate_backlog(who, cluster, count) for who in (OURS, LIFTED)])
 
     def full(self):
         requests = self._pods(23_856, volumes=True)
@@ -105,9 +112,9 @@ class Bench:
         return rig.trace_pods(self._trace, max(round(count * self._scale), 1), volumes, scheduler)
 
     @contextmanager
-    def _servers(self, provisioner=False):
+    def _servers(self, provisioner=False, cluster=None):
         with (
-            rig.running_cluster(self._objects, provisioner) as plane,
+            rig.running_cluster(cluster or self._objects, provisioner) as plane,
             Live(plane, self._broker, plane.directory) as live,
         ):
             yield live
@@ -138,6 +145,22 @@ class Bench:
                     meter = self._meter(live, scheduler, deciding)
                 ended = bound.await_count(len(pods))
                 return [who, volumes, *meter(first_write(), ended, len(pods))]
+
+    def _allocate_backlog(self, who, cluster, count):
+        with self._servers(cluster=cluster) as live:
+            client = live.client
+            speed_devices.create_backlog(client, count, OURS if who == OURS else "default-scheduler")
+            with rig.bound_pods(client) as bound, rig.Sightings(client, "ResourceClaim", _is_written) as claims:
+                if who == OURS:
+                    meter = self._start_ours(live)
+                else:
+                    scheduler, deciding = _start_kube_scheduler(live.cluster, is_lifted=True)
+                    wait_for(lambda: claims.times, rig.PATIENCE, "the first write")
+                    meter = self._meter(live, scheduler, deciding)
+                ended = bound.await_count(count)
+                row = [who, False, *meter(min(claims.times.values()), ended, count)]
+            speed_devices.check(client)
+            return row
 
     def _place_requests(self, who, volumes, count):
         pods = self._pods(count, volumes)
@@ -196,6 +219,10 @@ def _has_node(claim):
     return objects.SELECTED_NODE in claim["metadata"].get("annotations", {})
 
 
+def _is_written(claim):
+    return "finalizers" in claim["metadata"] or allocated(claim)
+
+
 def _metric(url, name, tls=None):
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}), urllib.request.HTTPSHandler(context=tls))
     with opener.open(url) as answer:
@@ -207,12 +234,14 @@ def _ms(seconds):
 
 
 def main():
-    parts = ["backlog", "kafka", "full", "latency", "restart"]
+    parts = ["backlog", "devices", "kafka", "full", "latency", "restart"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--trace", type=scenario.trace_file, required=True, help="disaggregated_DLRM_trace.csv")
+    parser.add_argument("--trace", type=scenario.trace_file, help="disaggregated_DLRM_trace.csv")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--scale", type=float, default=1.0, help="the share of the nodes and pods to use, for a trial")
     args = parser.parse_args()
+    if not args.trace and args.only != ["devices"]:
+        parser.error("every part but `devices` needs --trace")
     with rig.running_broker() as broker:
         bench = Bench(broker, args.trace, args.scale)
         for part in args.only:
