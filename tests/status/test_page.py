@@ -7,7 +7,9 @@ import sys
 import pytest
 
 from scheduler_plugin.planners.rebalance_plan import Move, Plan, Step
+from tests.devices.support import DRIVER, GPU, GPUS, ONE, Scene, claiming, gpu_node
 from tests.engine.world import World
+from tests.rig.devices import claim_template, device, device_class, exactly, pool
 from tests.rig.objects import RACK, node, pod, scratch, terms
 from tests.rig.tools import Process
 from tests.status.browser import Browser
@@ -37,6 +39,7 @@ def test_the_page_shows_each_part_and_users_text_as_text(browser):
         assert browser.text("#queue").count("default/marked") == 1
         assert f"group '{MARKUP}' 2 pods" in " ".join(browser.text("#queue").split())
         assert f"default\nin {MARKUP}" in browser.await_text("#tenants", "at most 64Gi")
+        assert browser.run("document.getElementById('hardware').offsetHeight") == 0
         assert browser.text("#reserved") == "No room is reserved."
         assert MARKUP in browser.text("#trouble")
         assert MARKUP in browser.await_text("#decisions", "data on store-a")
@@ -103,6 +106,32 @@ def test_the_queue_is_in_order_beside_shares_and_reserved_room(browser):
         browser.await_text("#queue", "a/big")
         browser.point("#reserved button", click=True)
         browser.await_text("#explanation", "a/big")
+        assert browser.complaints() == []
+
+
+def scene_with_devices():
+    """Three of four GPUs are taken, one card on another pool's node is not ours, and two nodes reach one link."""
+    scene = Scene(GPUS, ONE, device_class("link", 'device.driver == "link.io"'), *gpu_node("a", 3))
+    scene.add(*gpu_node("b", 1, taints=[{"key": "hot", "effect": "NoSchedule"}]))
+    scene.add(*gpu_node("theirs", 1, labels={"coupled-scheduler/pool": "other"}))
+    scene.add(*pool("link.io", "fabric", [device("link")], allNodes=True), claim_template("link", exactly("link")))
+    scene.add(*pool(MARKUP, "twins", [device("same"), device("same")], nodeName="a"))
+    return scene.add(*[claiming(f"user-{index}") for index in range(4)], claiming("linked", "link"))
+
+
+def test_devices_are_counted_once_and_a_faulty_pool_is_named(browser):
+    with served(view_of(scene_with_devices().engine)) as url:
+        browser.open(url, 390)
+        shown = " ".join(browser.await_text("#devices", "allocated").split())
+        assert f"{GPU} {DRIVER} 3 of 4 devices allocated, 1 tainted 75% in use" in shown
+        assert "link.io 1 of 1 device allocated 100% in use" in shown
+        assert f"pool twins of {MARKUP} is not used: two devices" in shown
+        assert f"1\xa0{GPU}" in browser.await_text("#queue", "default/user-")
+        assert browser.run("document.documentElement.scrollWidth") == 390
+        browser.point("#name", click=True)
+        browser.call("Input.insertText", text="linked")
+        browser.point("#ask button", click=True)
+        browser.await_text("#explanation", "Devices\nlink.io/fabric/link")
         assert browser.complaints() == []
 
 

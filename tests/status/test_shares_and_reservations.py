@@ -2,7 +2,11 @@
 
 import pytest
 
+from scheduler_plugin.placement.writes import ReserveClaim
+from scheduler_plugin.service.status.devices import DeviceCount
+from scheduler_plugin.service.status.recorder import Recorder
 from scheduler_plugin.service.status.survey import Surveyor
+from tests.devices.support import DRIVER, GPU, GPUS, ONE, Scene, claiming, gpu_node
 from tests.engine.world import World
 from tests.rig.objects import job, node, pod
 from tests.status.support import finish
@@ -39,3 +43,14 @@ def test_reserved_room_is_listed_under_its_request_until_it_starts():
     world.run(5)
     assert world.nodes_of("pair") == ["three", "two"]
     assert finish(Surveyor(world.engine).steps()).reserved.count == 0
+
+
+def test_a_device_is_reserved_until_its_claim_is_written():
+    scene = Scene(GPUS, ONE, *gpu_node("a", 3)).add(claiming("written"))
+    scene.intercept = lambda action: isinstance(action, ReserveClaim)
+    scene.add(claiming("unwritten"))
+    assert finish(Surveyor(scene.engine).steps()).devices.kinds == [DeviceCount(DRIVER, GPU, 3, 1, 1, 0)]
+    recorder = Recorder()
+    for action in scene.actions:
+        recorder.observe(action)
+    assert recorder.writes["allocate"] == 2

@@ -9,7 +9,7 @@ from aiohttp import web
 
 from scheduler_plugin.service.status.view import StatusView
 
-_SCRIPTS = ("page", "dom", "heat", "prices", "explanation", "queue", "tenants")
+_SCRIPTS = ("page", "dom", "heat", "prices", "explanation", "queue", "tenants", "devices")
 _FILES = {
     "/": ("index.html", "text/html"),
     "/page.css": ("page.css", "text/css"),

@@ -10,14 +10,19 @@ from scheduler_plugin.engine.actions import Action, Bind, Create, Delete, Publis
 from scheduler_plugin.explain.explanation import MOST_PODS
 from scheduler_plugin.model.decision import Decision
 from scheduler_plugin.model.pod import Pod
-from scheduler_plugin.placement.writes import BindVolume
+from scheduler_plugin.placement.writes import BindVolume, CreateClaim, ReleaseClaim, ReserveClaim
 
 MOST_DECISIONS = 10_000
 _MOST_PODS_ASKED = 1000  # a pod's record can be large
 _MOST_REASONS = 200
 _MOST_UNNAMED = 100  # namespaces with a label of their own, beside the tenants that the settings name
 OTHER_TENANTS = "(other)"
-_WRITES = {Create: "create", BindVolume: "steer", Delete: "delete"}
+_WRITES = {
+    Create: "create",
+    BindVolume: "steer",
+    **dict.fromkeys((ReserveClaim, CreateClaim, ReleaseClaim), "allocate"),
+    Delete: "delete",
+}
 _WAITS = (0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0, 120.0, 300.0, 900.0, 3600.0)
 _LONG_WAITS = (1.0, 10.0, 60.0, 300.0, 900.0, 3600.0, 14_400.0, 57_600.0)
 _SLOTS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0)

@@ -23,6 +23,7 @@ from scheduler_plugin.model.pod import Pod
 from scheduler_plugin.placement.gate import whereabouts
 from scheduler_plugin.placement.options import node_options
 from scheduler_plugin.queueing.workload import State, Workload
+from scheduler_plugin.service.status.devices import DeviceSurvey, count_devices
 from scheduler_plugin.service.status.reserved import Reserved, reserved_room
 from scheduler_plugin.service.status.weights import shares_by_weight
 
@@ -49,6 +50,7 @@ class Survey(msgspec.Struct, rename="camel"):
     bound: float = 0.0
     tenants: list[TenantShare] = []
     by_weight: dict[str, float] = {}  # under the fair order
+    devices: DeviceSurvey = DeviceSurvey()
     reserved: Reserved = Reserved()
     idle_reserved: IdleRoom = msgspec.field(default_factory=IdleRoom)
 
@@ -78,6 +80,7 @@ class Surveyor:
         yield from self._nodes(survey)
         yield from self._queue(survey)
         yield from self._pods(survey)
+        survey.devices = yield from count_devices(self._cluster)
         return survey
 
     def _nodes(self, survey: Survey) -> Iterator[None]:
@@ -92,8 +95,9 @@ class Surveyor:
         for name in pool_resources(cluster):
             capacity = ledger.capacity[ledger.columns[name], rows].astype(float)
             used = capacity - ledger.free[ledger.columns[name], rows]
-            survey.loads[name], survey.utilisation[name] = _percent(used, capacity), float(used.sum() / capacity.sum())
-            survey.capacity[name] = in_units(name, float(capacity.sum()))
+            total = cluster.tenants.totals()[ledger.columns[name]]  # counts once a device that several nodes reach
+            survey.loads[name], survey.utilisation[name] = _percent(used, capacity), float(used.sum() / (total or 1))
+            survey.capacity[name] = in_units(name, total or 1)
         self._storage(survey, rows, published)
         for node in filter(None, records):
             survey.names.append(node.name)

@@ -19,6 +19,16 @@ export function nameButton(name) {
   return button;
 }
 
+// Filled up to `share`. Each mark is its class and its own share.
+export function bar(share, marks = []) {
+  const part = (className, side, length) => {
+    const made = element("i", className);
+    made.style[side] = `${100 * Math.min(length, 1)}%`;
+    return made;
+  };
+  return element("div", "bar", part("used", "width", share), ...marks.map(([kind, at]) => part(`mark ${kind}`, "left", at)));
+}
+
 // A narrow screen shows no headings, so each cell carries its own.
 export function table(headings, rows, whenEmpty) {
   if (!rows.length) return element("p", "quiet", whenEmpty);

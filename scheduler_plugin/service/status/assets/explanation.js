@@ -38,6 +38,7 @@ export function explanationElements(found) {
     ...section("Gang", found.gang?.summary ?? []),
     ...section("What would get it in", advice),
     ...section("Place", pods.map((each) => `${each.pod === found.request ? "" : `${each.pod} `}${place(each)}`)),
+    ...section("Devices", Object.entries(found.devices ?? {}).map(([pod, names]) => `${pod === found.request ? "" : `${pod}: `}${names.join(", ")}`)),
     ...section("Best place now", found.best ? [place(found.best)] : []),
     ...section("Runner-up now", found.runnerUp ? [place(found.runnerUp)] : []),
     ...section("Nodes", nodes.map(verdict)),

@@ -1,6 +1,7 @@
 // Polls the service and fills the page.
 
 import { amount, byId, clock, count, element, fetchJson, nameButton, percent, span, table } from "./dom.js";
+import { drawDevices } from "./devices.js";
 import { explanationElements } from "./explanation.js";
 import { drawHeat } from "./heat.js";
 import { drawPrices } from "./prices.js";
@@ -96,6 +97,7 @@ async function refresh() {
   if (state.survey) {
     drawFigures(state);
     drawReserved(state.survey);
+    drawDevices(state.survey);
     drawTenants(state.survey, state.tenantCount);
     drawCluster();
   }

@@ -27,7 +27,7 @@ function chart(samples, name) {
 export function drawPrices(samples) {
   const names = Object.keys(samples.at(-1)?.[1] ?? {}).filter((name) => samples.some(([, each]) => each[name] > 0));
   if (!names.length) {
-    const why = samples.length ? "Every price is zero: nothing is scarce." : "The policy has set no prices.";
+    const why = samples.length ? "Every price is zero." : "The policy has set no prices.";
     byId("prices").replaceChildren(element("p", "quiet", why));
     return;
   }

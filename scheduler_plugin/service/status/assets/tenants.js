@@ -1,14 +1,8 @@
 // Each tenant's use as bars across the pool, with marks for what it is due and what it may have.
 
-import { amount, byId, count, element, inUnits, percent, quiet, span } from "./dom.js";
+import { amount, bar, byId, count, element, inUnits, percent, quiet, span } from "./dom.js";
 
-function part(className, side, share) {
-  const made = element("i", className);
-  made.style[side] = `${100 * Math.min(share, 1)}%`;
-  return made;
-}
-
-function bar(tenant, resource, total, byWeight) {
+function use(tenant, resource, total, byWeight) {
   const used = tenant.used[resource] ?? 0, guaranteed = tenant.guaranteed[resource], maximum = tenant.maximum[resource];
   const marks = [
     guaranteed !== undefined && ["guaranteed", guaranteed / total, `${inUnits(resource, guaranteed)} guaranteed`],
@@ -16,7 +10,7 @@ function bar(tenant, resource, total, byWeight) {
     maximum !== undefined && ["maximum", maximum / total, `at most ${inUnits(resource, maximum)}`],
   ].filter(Boolean);
   return element("div", "",
-    element("div", "bar", part("used", "width", used / total), ...marks.map(([kind, share]) => part(`mark ${kind}`, "left", share))),
+    bar(used / total, marks),
     element("div", "legend",
       element("span", "", `${inUnits(resource, used)} ${resource} (${percent(used / total)})`),
       ...marks.map(([kind, , text]) => element("span", "quiet", element("i", `mark ${kind}`), text))));
@@ -28,7 +22,7 @@ function bars(tenant, capacity, byWeight) {
   const resources = Object.keys(capacity).sort((one, other) => share(other) - share(one));
   return resources
     .filter((resource, index) => !index || resource in tenant.guaranteed || resource in tenant.maximum)
-    .map((resource, index) => bar(tenant, resource, capacity[resource], index ? undefined : byWeight));
+    .map((resource, index) => use(tenant, resource, capacity[resource], index ? undefined : byWeight));
 }
 
 export function drawTenants({ tenants, capacity, byWeight }, total) {
