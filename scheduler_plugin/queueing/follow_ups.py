@@ -78,7 +78,7 @@ class FollowUps:
 
     def _is_often_followed(self, namespace: str) -> bool:
         """Judges by the ends before this one, and counts it. The pods of a gang are one end."""
-        habit = self._habits[namespace] = self._habits.pop(namespace, None) or _Habit()
+        habit = self._habits[namespace] = self._habits.pop(namespace, _Habit())
         if len(self._habits) > _MOST_NAMESPACES:
             self._habits.popitem(last=False)
         if habit.awaited_until < self._timers.now:
