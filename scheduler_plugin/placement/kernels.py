@@ -72,13 +72,10 @@ def levels_from(node: int, sites: Ints, rack: Ints, zone: Ints) -> Ints:
 
 @compiled
 def idle_shares(free: Ints, free_when_idle: Ints, codes: Ints, sizes: Ints) -> Floats:
-    """By node: the share of its domain's nodes whose free room is as when idle. 0 in domain 0."""
+    """By domain: the share of its nodes whose free room is as when idle. 0 in domain 0."""
     shares = np.zeros(len(sizes))
     for node in range(len(codes)):
         shares[np.uint64(codes[node])] += free[node] == free_when_idle[node]
     shares /= sizes
     shares[0] = 0.0
-    by_node = np.empty(len(codes))
-    for node in range(len(codes)):
-        by_node[node] = shares[np.uint64(codes[node])]
-    return by_node
+    return shares

@@ -56,13 +56,19 @@ def idle(cluster: Cluster) -> Mask:
 def idle_share(cluster: Cluster) -> Floats | None:
     """By node: the share of its rack's nodes that are idle. A lone pod that takes the lowest spares racks for gangs.
 
-    A rack is a domain of the narrowest level. None if the pool has no levels.
+    None if the pool has no levels.
     """
-    if not (levels := levels_of(cluster)):
+    if not levels_of(cluster):
         return None
+    codes, sizes = racks(cluster)
+    return kernels.idle_shares(*_pod_slots(cluster), codes, sizes)[codes]
+
+
+def racks(cluster: Cluster) -> tuple[Ints, Ints]:
+    """Each node's domain of the narrowest level, and each such domain's size."""
+    levels = levels_of(cluster)
     codes = domain_codes(cluster.nodes, levels[-1:], levels[:-1])
-    sizes = cluster.nodes.derived("sizes of racks", lambda: np.bincount(codes).clip(1))
-    return kernels.idle_shares(*_pod_slots(cluster), codes, sizes)
+    return codes, cluster.nodes.derived("sizes of racks", lambda: np.bincount(codes).clip(1))
 
 
 def _pod_slots(cluster: Cluster) -> tuple[Ints, Ints]:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scheduler_plugin.algorithms.arrays import Bools, Floats, Ints, compiled
-from scheduler_plugin.placement.kernels import fitting
+from scheduler_plugin.placement.kernels import fitting, idle_shares
 
 # The forecast prices a kind of pod at its mean, so one that is nearly worth its price is let in.
 MARGIN = 0.95
@@ -58,6 +58,9 @@ class View(NamedTuple):
     pod_slots_when_idle: Ints
     starts: Floats  # by node: the sum of its pods' starts
     model: Ints  # by node: equal for nodes of one size
+    twins: Ints  # by node: equal for nodes of one size in one rack and domain
+    domain: Ints  # by node, of the narrowest level
+    domain_sizes: Ints
     pool_free: Ints
     rack: Ints
     zone: Ints
@@ -108,12 +111,12 @@ def choose(
     stake: float,
     budget: float,
     now: float,
-    idle_shares: Floats,
+    spares_racks: bool,
 ) -> tuple[int, int, float, bool]:
     """The best node, its storage site, its price, and whether the pod would starve a device there.
 
     The node is -1 if none fits. If it is too dear, so are all.
-    `reach` is -1 for a pod with no volume, and `idle_shares` may be empty.
+    `reach` is -1 for a pod with no volume. With `spares_racks`, it opens a node in the busiest rack.
     """
     prices, class_cost, size = class_costs(rates, columns, amounts, storage_price, value, budget)
     by_class = class_cost[0].copy()
@@ -127,11 +130,8 @@ def choose(
         by_class[each] += rates.looseness * size * rates.resource_kinds[each] + last_resort * rates.has_devices[each]
     rack, node_class = state.rack, rates.node_class
     fits = fitting(allowed, state.free, columns, amounts)
-    candidates = _positions(fits)
-    if not len(candidates):
-        return -1, -1, 0.0, False
-
     by_rack, rack_site, own = _storage_costs(rates, state, fits, sites, pools, reach, volume, value, stake, size)
+    candidates = _candidates(state, node_class, fits, own)
     costs, cheapest, least = np.empty(len(candidates)), 0, np.inf
     for index in range(len(candidates)):
         node = candidates[index]
@@ -145,9 +145,6 @@ def choose(
         return -1, -1, 0.0, False
     best = int(candidates[cheapest])
     if MARGIN * prices[0, node_class[best]] <= budget:
-        if len(idle_shares):
-            costs += _BUSIER * value * idle_shares[candidates]
-            cheapest = int(costs.argmin())
         if rates.has_devices[node_class[best]]:
             for index, devices in enumerate(starved(rates, state, candidates, demand)):
                 costs[index] += (rates.starving + _PLAINER * value) * devices
@@ -158,6 +155,11 @@ def choose(
                 costs += (_DRAINING * rates.stranding * size + _TIGHTER * value) * _youth(state, candidates, now)
             cheapest = int(costs.argmin())
         best = _best_packed(rates, state, candidates, costs, cheapest, demand, size, value)
+        if spares_racks and state.pod_slots[best] == state.pod_slots_when_idle[best]:
+            shares = idle_shares(state.pod_slots, state.pod_slots_when_idle, state.domain, state.domain_sizes)
+            for index, node in enumerate(candidates):
+                costs[index] += _BUSIER * value * shares[np.uint64(state.domain[node])]
+            best = _best_packed(rates, state, candidates, costs, int(costs.argmin()), demand, size, value)
     site = best if len(own) and own[best] <= by_rack[rack[best]] else rack_site[rack[best]]
     each = node_class[best]
     starves = prices[0, each] < prices[1, each]
@@ -200,11 +202,22 @@ def _youth(state: View, nodes: NDArray[np.uint32], now: float) -> Floats:
 
 
 @compiled
-def _positions(mask: Bools) -> NDArray[np.uint32]:
-    positions, found = np.empty(len(mask), np.uint32), np.uint32(0)
-    for position in range(len(mask)):
-        positions[found] = position
-        found += np.uint32(mask[position])
+def _candidates(state: View, node_class: Ints, fits: Bools, own: Floats) -> NDArray[np.uint32]:
+    """The nodes that fit, less each idle one that follows an idle twin: it would cost the same."""
+    slots, when_idle, twins = state.pod_slots, state.pod_slots_when_idle, state.twins
+    is_kept = fits.copy()
+    for node in range(np.uint64(1), np.uint64(len(fits))):
+        last = node - np.uint64(1)
+        are_idle = (slots[node] == when_idle[node]) & (slots[last] == when_idle[last])
+        is_kept[node] &= not (
+            fits[last] & are_idle & (twins[node] == twins[last]) & (node_class[node] == node_class[last])
+        )
+    for node in range(len(own)):
+        is_kept[node] |= own[node] < np.inf
+    positions, found = np.empty(len(fits), np.uint32), np.uint32(0)
+    for node in range(len(fits)):
+        positions[found] = node
+        found += np.uint32(is_kept[node])
     return positions[:found]
 
 

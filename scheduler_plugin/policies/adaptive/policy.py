@@ -11,7 +11,7 @@ from scheduler_plugin.cluster.ledger import UNKNOWN, Demand, Holding
 from scheduler_plugin.cluster.state import Cluster
 from scheduler_plugin.model.prices import price_unit
 from scheduler_plugin.placement.ask import NO_SIDES, Ask, BySide, PricedOut, Proposal
-from scheduler_plugin.placement.levels import idle_share
+from scheduler_plugin.placement.levels import idle_share, racks
 from scheduler_plugin.placement.search import best_place
 from scheduler_plugin.placement.sides.storage.need import STORAGE, OpenClaim
 from scheduler_plugin.policies.adaptive import kernels
@@ -29,7 +29,6 @@ _NODES_PER_POD = 128
 _PODS_PER_VIEW = (4, 32)
 _LEAST_VALUE = 1e-9
 _NO_SITES = np.zeros(0, np.int64)
-_NO_SHARES = np.zeros(0)
 # In the general search, packing is worth less than any soft rule. As shares of the value: a node without devices for
 # a pod that uses none, idle devices that keep their CPU and memory, a tighter fit, and a busier rack.
 _SPARING, _STARVING, _TIGHTER, _BUSIER = 4e-3, 2e-3, 1e-3, 1e-9
@@ -157,6 +156,8 @@ class Adaptive(Policy):
             ledger.free_when_empty[pods],
             ledger.starts,
             nodes.derived("model of each node", self._models),
+            nodes.derived("twins", self._twins),
+            *racks(cluster),
             cluster.pools.free,
             nodes.rack,
             nodes.zone,
@@ -168,6 +169,9 @@ class Adaptive(Policy):
     def _models(self) -> Ints:
         sizes = group(np.round(32 * np.log2(self.cluster.ledger.capacity.T + 1.0)))
         return sizes % kernels.MOST_MODELS
+
+    def _twins(self) -> Ints:
+        return group(np.stack([self._models(), self.cluster.nodes.rack, racks(self.cluster)[0]], axis=1).astype(float))
 
     def _rack_zones(self) -> Ints:
         nodes = self.cluster.nodes
@@ -183,14 +187,9 @@ class Adaptive(Policy):
         value = max(ask.value, _LEAST_VALUE)
         pod = ask.options.allowed, ask.demand.columns, ask.demand.amounts, *storage
         terms = bid.storage_price, value, max(bid.stake, 1e-6 * value), bid.budget, self._now
-        node, site, price, starves = kernels.choose(tariff.rates, view, *pod, *terms, _NO_SHARES)
-        if claim:
-            return node, {STORAGE: (site,)}, price, starves
-        # Racks are dear to count, and matter most when the pod opens a node. A gang has its racks already.
-        is_opening = node >= 0 and view.pod_slots[node] == view.pod_slots_when_idle[node]
-        if is_opening and ask.within is None and (shares := idle_share(self.cluster)) is not None:
-            node, _, price, starves = kernels.choose(tariff.rates, view, *pod, *terms, shares)
-        return node, NO_SIDES, price, starves
+        spares_racks = claim is None and ask.within is None  # A gang has its racks already.
+        node, site, price, starves = kernels.choose(tariff.rates, view, *pod, *terms, spares_racks)
+        return node, {STORAGE: (site,)} if claim else NO_SIDES, price, starves
 
     def _search(self, tariff: Tariff, view: kernels.View, bid: _Bid) -> _Choice:
         """Any ask, at the same prices and premiums, but with no regard to the common shapes."""
