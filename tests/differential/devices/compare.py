@@ -7,7 +7,7 @@ from tests.differential.devices.coverage import claims_in, wants_in
 from tests.differential.devices.selectors import OF_GPUS
 
 BOTH_GIVE_UP = "a selector fails on another node, where kube-scheduler gives up on the pod too unless it is pinned"
-FAILING_SELECTOR = "a selector fails on a device that kube-scheduler does not get to"
+FAILING_SELECTOR = "a selector fails on a device that only one of the two searches gets to"
 NEXT_ALTERNATIVE = "an alternative for all devices that cannot be met gives way to the others"
 
 
@@ -25,13 +25,14 @@ class Tally(compare.Tally):
             self.answers[allowed] += 1
             if answers == (allowed, allowed):
                 continue
-            if verdict and not any(answers) and node in mended[name]:
+            is_refused_by_us, is_their_error = verdict and not any(answers), verdict is None and all(answers)
+            if is_refused_by_us and node in mended[name]:
                 gives_up = any(theirs[name, each] is None for each in world.nodes)
                 self.documented[BOTH_GIVE_UP if gives_up else FAILING_SELECTOR] += 1
-            elif (
-                verdict is None and all(answers) and _has_alternative_for_all(objects, name) and node in narrowed[name]
-            ):
+            elif is_their_error and _changes(_with_no_alternative_for_all, objects, name) and node in narrowed[name]:
                 self.documented[NEXT_ALTERNATIVE] += 1
+            elif is_their_error and _changes(_with_no_failing_selector, objects, name) and node in mended[name]:
+                self.documented[FAILING_SELECTOR] += 1
             else:
                 said = f"kube-scheduler {verdict}, gate {answers[0]}, search {answers[1]}"
                 self.disagreements.append(f"seed {world.seed}, {name} on {node}: {said}")
@@ -55,6 +56,7 @@ def _with_no_alternative_for_all(objects):
     return objects
 
 
-def _has_alternative_for_all(objects, pod_name):
+def _changes(edit, objects, pod_name):
+    """Whether the edit touches the pod's own claims."""
     own = [each for each in objects if each["metadata"]["name"].startswith(f"{pod_name}-")]
-    return _with_no_alternative_for_all(own) != own
+    return edit(own) != own
