@@ -10,10 +10,11 @@ from scheduler_plugin.model import keys, sizes
 from scheduler_plugin.model.devices.uses import ClaimUse, DeviceUses, read_uses
 from scheduler_plugin.model.errors import BadInput
 from scheduler_plugin.model.marks import read_marks
+from scheduler_plugin.model.pod_shape import PodShape, read_shape, shape_of
 from scheduler_plugin.model.pod_wire import Affinity, PodSpec, WirePod
 from scheduler_plugin.model.quantity import unix_time
-from scheduler_plugin.model.resources import WHOLE_NODE, Requests, pod_requests
-from scheduler_plugin.model.rules import Rules, gpu_fraction, read_rules
+from scheduler_plugin.model.resources import WHOLE_NODE, Requests, may_be_resized, pod_requests
+from scheduler_plugin.model.rules import Rules, gpu_fraction
 from scheduler_plugin.model.selectors import Labels
 from scheduler_plugin.model.storage import ClaimSpec, read_claim_spec
 from scheduler_plugin.model.terms import DEFAULT_TERMS, Terms, read_terms
@@ -108,14 +109,13 @@ def read_pod(encoded: Encoded) -> Pod:
 
 
 def pod_from_wire(wire: WirePod) -> Pod:
-    counted = sizes.sizes_of(wire)
-    excess = sizes.excess(counted, stored=bool(wire.metadata.uid))
-    return _oversized(wire, counted, excess) if excess else _pod(wire)
+    return _pod(wire, shape) if (shape := shape_of(wire)) else _oversized(wire)
 
 
-def _oversized(wire: WirePod, counted: sizes.Sizes, excess: str) -> Pod:
+def _oversized(wire: WirePod) -> Pod:
     """It is never placed or moved. A bound one takes its room and keeps others away, as any pod does."""
-    spec = wire.spec
+    spec, counted = wire.spec, sizes.sizes_of(wire)
+    excess = sizes.excess(counted, stored=bool(wire.metadata.uid))
     if not spec.node_name:
         spec = replace(spec, volumes=(), affinity=Affinity(), topology_spread_constraints=(), tolerations=())
         spec = replace(spec, resource_claims=())
@@ -123,14 +123,15 @@ def _oversized(wire: WirePod, counted: sizes.Sizes, excess: str) -> Pod:
     is_countable = spec.node_name and counted[sizes.RESOURCES] <= sizes.MOST_STORED[sizes.RESOURCES]
     if not is_countable:
         spec = replace(spec, containers=(), init_containers=(), resources=None, overhead={})
-    pod = _pod(WirePod(wire.metadata, spec, wire.status))
+    wire = WirePod(wire.metadata, spec, wire.status)
+    pod = _pod(wire, read_shape(wire))
     if pod.node:
         return replace(pod, bad_terms=excess, requests=pod.requests if is_countable else WHOLE_NODE)
     pool = tuple([each for each in pod.rules.node_selector if each.key == keys.POOL])
     return replace(pod, rules=Rules(node_selector=pool, unsupported=excess, unsupported_reason="TooLarge"))
 
 
-def _pod(wire: WirePod) -> Pod:
+def _pod(wire: WirePod, shape: PodShape) -> Pod:
     metadata, spec, status = wire.metadata, wire.spec, wire.status
     namespace, annotations, owner = _shared(metadata.namespace or "default"), metadata.annotations, metadata.controller
     job = owner.name if owner and owner.kind == "Job" else None
@@ -141,7 +142,7 @@ def _pod(wire: WirePod) -> Pod:
         terms, bad_terms = DEFAULT_TERMS, str(error)
     if marks := read_marks(metadata, spec.scheduling_group.pod_group_name):
         terms = replace(terms, marks=marks)
-    requests, rules = pod_requests(spec, status), read_rules(spec, namespace, metadata.labels, bool(metadata.uid))
+    requests, rules = pod_requests(spec, status) if may_be_resized(spec, status) else shape.requests, shape.rules
     if not spec.node_name and (fraction := gpu_fraction(annotations, requests)):
         rules = replace(rules, unsupported=fraction)
     # A copy of one of our pods under another name is not ours to delete.
@@ -164,7 +165,7 @@ def _pod(wire: WirePod) -> Pod:
         has_overhead=bool(spec.overhead),
         may_preempt=spec.preemption_policy != "Never",
         time_limit=spec.active_deadline_seconds or math.inf,
-        has_local_data=any(each.empty_dir is not None or each.host_path is not None for each in spec.volumes),
+        has_local_data=shape.has_local_data,
         owner=owner,
         source=annotations.get(keys.SOURCE, "") if ours else "",
         node=_shared(spec.node_name),

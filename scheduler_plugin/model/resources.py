@@ -17,13 +17,18 @@ WHOLE_NODE: Requests = (("pods", 2**31),)
 def pod_requests(spec: PodSpec, status: PodStatus) -> Requests:
     total = _total(spec, _declared)
     pod_level = _pod_level(spec, total)
-    is_reported = status.container_statuses or status.init_container_statuses or status.resources
-    if spec.node_name and (is_reported or _is_infeasible(status)):
+    if may_be_resized(spec, status):
         total, pod_level = _while_resizing(spec, status, total, pod_level)
     total.update(pod_level)
     if spec.overhead:
         _add(total, read_amounts(spec.overhead, "spec.overhead"))
     return _in_units(tuple(total.items()))
+
+
+def may_be_resized(spec: PodSpec, status: PodStatus) -> bool:
+    """Whether its status has a say in what it requests."""
+    is_reported = status.container_statuses or status.init_container_statuses or status.resources
+    return bool(spec.node_name and (is_reported or _is_infeasible(status)))
 
 
 def with_overhead(requests: Requests, overhead: Requests) -> Requests:
