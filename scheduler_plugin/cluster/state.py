@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 from msgspec.structs import replace
@@ -53,6 +54,7 @@ class Cluster:
         self.budgets: dict[str, DisruptionBudget] = {}
         self.openings = 0  # moves when something happens that may let a waiting pod in
         self.sides: list[Any] = []  # for `placement`, which makes each side once for a cluster
+        self._list_price = lru_cache(1024)(partial(list_price, prices=settings.prices))
         self._node_records: dict[str, Node] = {}
         self.attachments = Attachments(nodes, self.ledger, self.pod_index, self.pools, self.claims)
         self._kinds: dict[type, tuple[dict[str, Any], Callable[[str, Any, float], object] | None]] = {
@@ -113,8 +115,8 @@ class Cluster:
 
     def list_price(self, pod: Pod) -> float:
         """What its room costs per hour."""
-        storage = sum(volume.template.size for volume in pod.volumes if volume.template)
-        return list_price(pod.requests, storage, self.settings.prices)
+        storage = sum([volume.template.size for volume in pod.volumes if volume.template]) if pod.volumes else 0
+        return self._list_price(pod.requests, storage)
 
     def value(self, pod: Pod) -> float:
         """What the pod is worth per hour, within its namespace's cap."""

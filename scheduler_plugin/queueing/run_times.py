@@ -2,7 +2,6 @@
 
 import math
 from collections import OrderedDict, deque
-from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import lru_cache
 
@@ -20,7 +19,7 @@ _RUNS_IN_MEAN = 500
 _VOWELS = frozenset("aeiouy")
 
 # From the narrowest to the widest: by name, by shape, and by tenant.
-Kinds = tuple[Hashable, Hashable, Hashable]
+Kinds = tuple[int, int, int]
 
 
 @dataclass(slots=True, eq=False)
@@ -43,10 +42,10 @@ class _History:
 
 class RunTimes:
     def __init__(self) -> None:
-        self._histories: dict[Hashable, _History] = {}
+        self._histories: dict[int, _History] = {}
         # The least recently started first. Work that never recurs must not push out what does.
-        self._seen_once: OrderedDict[Hashable, None] = OrderedDict()
-        self._recurring: OrderedDict[Hashable, None] = OrderedDict()
+        self._seen_once: OrderedDict[int, None] = OrderedDict()
+        self._recurring: OrderedDict[int, None] = OrderedDict()
         self.running: dict[str, Run] = {}  # by UID. The pods of a gang share one.
         self.mean = 0.0  # of the runs that ended lately
         self._ended = 0
@@ -110,7 +109,7 @@ class RunTimes:
             return likely - age, False
         return max((self.expected(run.kinds, limit, now) if run else _UNKNOWN) - age, _still_to_run(age)), False
 
-    def _fresh(self, kind: Hashable, now: float) -> _History | None:
+    def _fresh(self, kind: int, now: float) -> _History | None:
         history = self._histories.get(kind)
         if history and now >= history.stale_at:
             total = weights = 0.0
@@ -134,9 +133,10 @@ class RunTimes:
 
 
 def kinds_of(pod: Pod, count: int, limit: float) -> Kinds:
-    """`count` pods start together."""
-    shape = pod.namespace, pod.requests, count, limit
-    return (shape, _stem(pod.owner.name if pod.owner else pod.name)), shape, (pod.namespace, limit)
+    """`count` pods start together. They are hashes, as each is looked up many times for each pod."""
+    tenant = hash((pod.namespace, limit, limit < math.inf))
+    shape = hash((tenant, pod.requests, count))
+    return hash((shape, _stem((pod.owner.name if pod.owner else pod.name).rstrip("0123456789")))), shape, tenant
 
 
 def _still_to_run(age: float) -> float:
