@@ -91,6 +91,7 @@ class Situation:
     gangs: tuple[WaitingGang, ...] = ()
     claimed: frozenset[str] = frozenset()  # nodes with room that is kept for someone
     now: float = 0.0
+    stopping: frozenset[str] = frozenset()  # the UIDs of terminating pods, but for those that may never go
     jobs: dict[str, Tolerance] = field(default_factory=dict)
 
 

@@ -2,6 +2,7 @@
 
 import math
 import random
+from functools import partial
 
 import pytest
 from msgspec.structs import replace
@@ -151,6 +152,15 @@ def test_a_plan_that_would_no_longer_be_enough_evicts_nothing_and_is_made_again(
     scene.plan()
     scene.run(30)
     assert scene.nodes_of("big") == ["b0", "b1"]
+
+
+def test_nothing_moves_for_room_that_terminating_pods_will_leave_unless_they_are_stuck():
+    scene = Scene(*gpu_nodes(HALVES | {"c0": [2]}), *gang("big", 1, said=IN_A_RACK), interval=400)
+    del scene.server.replica_sets["a0-0"]
+    scene.server.delete_pod(scene.pod("a0-0"))
+    scene.flush = partial(scene.flush, but=["controllers"])
+    scene.run = lambda seconds=1.0: scene.wait(seconds, scene.flush)
+    assert [len(scene.plan().moves) for _ in range(3)] == [0, 0, 1]
 
 
 def test_a_request_is_not_rejected_while_the_pods_that_left_for_it_stop():

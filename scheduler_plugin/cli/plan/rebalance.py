@@ -38,7 +38,10 @@ def rebalance(
     with loading():
         loaded = load(cluster, settings)
     state = loaded.cluster
-    situation = Situation(waiting_pods(state), gangs=waiting_gangs(state), now=loaded.now, jobs=loaded.jobs)
+    stopping = frozenset(uid for uid, pod in state.pods.items() if pod.deleting)
+    situation = Situation(
+        waiting_pods(state), gangs=waiting_gangs(state), now=loaded.now, stopping=stopping, jobs=loaded.jobs
+    )
     show(plan_pass(state, wanted, situation, settings.seed).document(), _report, as_json)
 
 

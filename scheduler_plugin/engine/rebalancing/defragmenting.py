@@ -4,6 +4,7 @@ Such moves go in waves. Before each, all that remain are tried on the cluster as
 """
 
 import heapq
+import math
 from collections import deque
 from collections.abc import Iterable
 from contextlib import ExitStack
@@ -34,10 +35,12 @@ from scheduler_plugin.queueing.late import LateMembers
 from scheduler_plugin.queueing.queue import Queue
 from scheduler_plugin.queueing.quotas import claim_refusal, total_requests
 from scheduler_plugin.queueing.timers import Timers
+from scheduler_plugin.queueing.victims import LONGEST_STOP
 from scheduler_plugin.queueing.workload import Workload
 
 _MOST_PLANNED = 16
 _TIE = 1e-6
+_PAUSE_PER_POD, _LONGEST_PAUSE = 0.02, 5.0
 _LOWEST: Rank = (-(2**62), 0)
 
 
@@ -72,6 +75,8 @@ class Defragmenting:
         self._cluster, self._placer, self._reservations, self._queue = cluster, placer, reservations, queue
         self._gangs, self._late, self._evictions, self._timers = gangs, late, evictions, timers
         self._offered: dict[str, Workload] = {}
+        self._stopping: dict[str, float] = {}  # by UID: when a pass first saw it terminating
+        self._next_rehearsal = -math.inf
 
     def workloads(self) -> list[Workload]:
         """The first in rank and age of the gangs for which there is room enough in total."""
@@ -94,6 +99,12 @@ class Defragmenting:
     def claimed(self) -> frozenset[str]:
         return _nodes(self._reservations.claimed.values())
 
+    def stopping(self) -> frozenset[str]:
+        """The pods whose room will soon be free, such as those that an earlier leader evicted."""
+        now, before = self._timers.now, self._stopping
+        self._stopping = {uid: before.get(uid, now) for uid, pod in self._cluster.pods.items() if pod.deleting}
+        return frozenset(uid for uid, since in self._stopping.items() if since + LONGEST_STOP > now)
+
     def begin(self, step: Step) -> Defragmentation | None:
         """None if its gang needs it no longer."""
         assert step.goal is not None
@@ -112,6 +123,15 @@ class Defragmenting:
         gone = {move.uid for move in work.moves if move.uid not in holdings or pods[move.uid].deleting}
         work.leaving += gone
         work.waves = deque(filter(None, ([move for move in wave if move.uid not in gone] for wave in work.waves)))
+
+    def may_go_on(self, work: Defragmentation) -> bool:
+        """A rehearsal, unless one has just failed. They take the time of slots."""
+        if self._timers.now < self._next_rehearsal:
+            return False
+        if not (is_enough := self.rehearse(work)):
+            pods = len(work.moves) + len(work.goal.places)
+            self._next_rehearsal = self._timers.now + min(_PAUSE_PER_POD * pods, _LONGEST_PAUSE)
+        return is_enough
 
     def rehearse(self, work: Defragmentation) -> bool:
         """Whether the moves that remain would still reach the goal. One whose place is taken is given another."""

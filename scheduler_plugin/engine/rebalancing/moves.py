@@ -189,7 +189,7 @@ class Moves:
             return _Hitch.STALE
         if not self._moving_owners().isdisjoint(pod.owner_key for pod in pods[: len(work.waves[0])]):
             return _Hitch.NOT_YET
-        if not (self._evictions.budgets()(pods) and self.defragmenting.rehearse(work)):
+        if not (self._evictions.budgets()(pods) and self.defragmenting.may_go_on(work)):
             return _Hitch.NOT_YET
         step = Step(tuple(work.waves[0]), goal=work.goal)
         eviction = _eviction(step, {move.uid: self._cluster.pods[move.uid] for move in step.moves})

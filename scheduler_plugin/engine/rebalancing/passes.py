@@ -94,5 +94,6 @@ class Passes:
             defragmenting.offer(gangs),
             defragmenting.claimed(),
             self._timers.now,
+            defragmenting.stopping() if gangs else frozenset(),
         )
         self._outbox.put(MakePlan(situation))

@@ -60,12 +60,15 @@ class Defragmenter:
         self._vacating = Vacating(board, units, budgets, mean_value * _WORTH_OF_A_MOVE / settings.payback)
         self._placer = Placer(self._cluster, make_policy(self._cluster, PolicySettings(policy="binpack")).propose, "")
 
-    def admit(self, gang: WaitingGang, clock: Clock) -> None:
+    def admit(self, gang: WaitingGang, stopping: Collection[str], clock: Clock) -> None:
         board, cluster = self._board, self._cluster
         wants = [
             Want(f"#{gang.key}#{at}", pod, True, True, topology) for at, (pod, topology) in enumerate(gang.members)
         ]
         goal, draft = Goal("Fragmentation", gang.name, gang.key), _Draft(self._named(gang.claimed), clock)
+        if self._fits_without(stopping, gang, wants):
+            self._plan.goals.append(msgspec.structs.replace(goal, obstacle="pods that are terminating will leave room"))
+            return
         parts = parts_of(cluster, wants, gang.beside)
         obstacle = next(filter(None, (self._make_room(part, ~draft.closed, draft) for part in parts)), "")
         follow(board, draft.routes)
@@ -138,6 +141,17 @@ class Defragmenter:
                 self._add(msgspec.structs.replace(goal, nodes=nodes), answer.routes)
         # Nothing is to move there for the sake of distance.
         board.by_node(board.room)[:, np.flatnonzero(counts & idle(cluster))[:count]] = 0
+
+    def _fits_without(self, uids: Collection[str], gang: WaitingGang, wants: list[Want]) -> bool:
+        cluster = self._cluster
+        if not (pods := [cluster.pods[uid] for uid in uids if uid in cluster.ledger.holdings]):
+            return False
+        with without(cluster, pods):
+            results = self._placer.together(wants, 0.0, gang.beside)
+            for want in wants:
+                cluster.release(want.key)
+        nodes = {pod.node for pod in pods} - gang.claimed
+        return not isinstance(results, Refusal) and any(each.placement.node in nodes for each in results)
 
     def _make_room(self, part: Part, within: Bools, draft: _Draft) -> str:
         """Returns why there is none. Parts and slices choose their domains in turn, and the last settles the moves."""

@@ -159,7 +159,7 @@ class _Pass:
 
         def admit_gangs(down_to: float) -> None:
             while defragmenter and gangs and gangs[0].priority >= down_to and self._clock.left:
-                defragmenter.admit(gangs.pop(0), Clock(_GANG_SHARE * self._clock.left))
+                defragmenter.admit(gangs.pop(0), self._situation.stopping, Clock(_GANG_SHARE * self._clock.left))
 
         for pod in self._by_rank(board):
             record = self._roster.pods[pod]

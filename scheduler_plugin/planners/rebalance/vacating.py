@@ -134,7 +134,8 @@ class Vacating:
     ) -> tuple[Ints, Vacancy]:
         """The pods that may move, and the problem in which they are the items."""
         table, newcomers = self._board.table, question.newcomers
-        units = [each for each in self._units if self._may_move(each, staying.union(question.absent))]
+        staying = staying.union(question.absent)
+        units = [each for each in self._units if self._may_move(each, staying)]
         pods = np.array([pod for unit in units for pod in unit], np.int64)
         sizes = np.array([len(unit) for unit in units], np.int64)
         free, size, new_size = self._amounts(question, pods)
