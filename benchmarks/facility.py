@@ -1,11 +1,12 @@
 """The online facility location algorithms against the optimum, their bounds and a greedy baseline.
 
 python -m benchmarks.facility DATA_DIR [--seeds 5] [--mip-seconds 2]
+python -m benchmarks.facility DATA_DIR --offline 5        `locate` instead, with so many seconds for each instance
 """
 
 import argparse
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +21,7 @@ from scheduler_plugin.algorithms.packing import (
     OnlineLocation,
     SparseRow,
     SumLocation,
+    locate,
     location_bound,
     mixed_bound,
 )
@@ -122,12 +124,38 @@ def congestion_rows(problem, optimum):
     yield "general: greedy", max(load.max(), spent) / least, np.nan, load.max(), np.nan
 
 
+def offline(instances, seconds):
+    """Each answer is checked against the instance's own numbers."""
+    gaps, statuses, slowest = defaultdict(list), defaultdict(Counter), Counter()
+    locate(FacilityProblem([1.0], [[1.0]], [[1.0]]))
+    for each in instances:
+        problem = FacilityProblem.from_demands(each.opening_cost, each.capacity, each.demand, each.cost)
+        began = time.monotonic()
+        found = locate(problem, time_limit=seconds)
+        slowest[each.family] = max(slowest[each.family], time.monotonic() - began)
+        statuses[each.family][str(found.status)] += 1
+        if (choice := found.choice) is not None:
+            assert (np.bincount(choice, each.demand, len(each.capacity)) <= each.capacity).all(), each.name
+            cost = each.opening_cost[np.unique(choice)].sum() + each.cost[np.arange(len(choice)), choice].sum()
+            assert found.bound <= each.single_optimum + 0.02, each.name
+            gaps[each.family].append(cost / each.single_optimum - 1)
+        assert found.status != "infeasible" or each.single_optimum is None, each.name
+    print("| Set | Answers | Mean gap | Worst gap | Longest, s |\n|---|---|---|---|---|")
+    for family, own in gaps.items():
+        answers = ", ".join(f"{count} {status}" for status, count in statuses[family].most_common())
+        print(f"| {family} | {answers} | {np.mean(own):.4%} | {max(own):.4%} | {slowest[family]:.1f} |")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data")
     parser.add_argument("--seeds", type=int, default=5, help="arrival orders and roundings per instance")
     parser.add_argument("--mip-seconds", type=float, default=2, help="time to bound each sum objective")
+    parser.add_argument("--offline", type=float, metavar="SECONDS")
     args = parser.parse_args()
+    if args.offline:
+        offline(read_instances(args.data), args.offline)
+        return
     results, gaps = defaultdict(list), []
     instances = [each for each in read_instances(args.data) if each.single_optimum is not None]
     for each in instances:

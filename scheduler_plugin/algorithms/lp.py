@@ -128,12 +128,16 @@ class LinearProgram:
         *,
         start: Floats | None = None,
         gap: float = 0.0,
+        cutoff: float = math.inf,
         most_branches: int = 2**31 - 1,
     ) -> WholeSolution:
-        """Branch and bound on a copy, with whole numbers in `columns`, until within `gap` as a share of the bound."""
+        """Branch and bound on a copy, with whole numbers in `columns`, until within `gap` as a share of the bound.
+
+        Branches that cannot get below `cutoff` are left out, so the bound and `INFEASIBLE` speak only of the rest.
+        """
         highs, count = highspy.Highs(), np.size(columns)
         options = {"time_limit": max(time_limit, 0.0), "mip_rel_gap": gap, "mip_max_nodes": most_branches}
-        for name, value in {"output_flag": False, "threads": 1, **options}.items():
+        for name, value in {"output_flag": False, "threads": 1, "objective_bound": cutoff, **options}.items():
             highs.setOptionValue(name, value)
         _check(highs.passModel(self._highs.getLp()))
         _check(highs.changeColsIntegrality(count, _indices(columns), np.ones(count, np.uint8)))

@@ -5,15 +5,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from scheduler_plugin.algorithms.arrays import Floats, Ints
+from scheduler_plugin.algorithms.arrays import Bools, Floats, Ints
 from scheduler_plugin.algorithms.lp import LinearProgram, LpStatus
 from scheduler_plugin.algorithms.packing.facilities import FacilityProblem
 from scheduler_plugin.algorithms.packing.mixed import SparseRow, stack_rows
-from scheduler_plugin.algorithms.problem import FIT_TOLERANCE
+from scheduler_plugin.algorithms.problem import FIT_TOLERANCE, UNASSIGNED
 
 # Scaled costs and loads are cut to this for the LP solver's sake. Lowering them keeps a lower bound true.
 _LARGEST_SCALED = 1e9
 _LEAST_PRICE = 1e-12
+# The solver's tolerances are absolute. These keep them small beside the ceiling, and out of the bound.
+_STEPS_TO_CEILING, _SOLVER_ERROR = 1e6, 1e-4
 
 
 def mixed_bound(
@@ -58,16 +60,42 @@ def location_bound(
 
     Infinite if no such assignment exists even with split clients. None if the LP was not solved in time.
     """
-    clients, facilities = problem.load.shape
     alone = problem.opening_cost + problem.cost
     alone = alone + problem.load if sum_objective else np.where(problem.load <= 1 + FIT_TOLERANCE, alone, np.inf)
     unit = float(alone.min(axis=1).max(initial=0.0)) or 1.0
     if math.isinf(unit):
         return math.inf
-    client, facility = np.nonzero(np.isfinite(alone))
-    load = np.minimum(problem.load[client, facility] / (unit if sum_objective else 1.0), _LARGEST_SCALED)
+    solution = _location_program(problem, np.isfinite(alone), unit, sum_objective).solve(time_limit)
+    if solution.status is LpStatus.INFEASIBLE:
+        return math.inf
+    return solution.objective * unit if solution.status is LpStatus.OPTIMAL else None
 
-    # The columns are each facility's opening, each usable pair's share, and the congestion.
+
+def solve_location(
+    problem: FacilityProblem, is_open: Bools, ceiling: float, time_limit: float
+) -> tuple[Ints | None, float]:
+    """The same program in whole numbers, with some facilities open: each client's facility if found, and a bound.
+
+    Only what costs less than `ceiling` is looked for. Loads may pass 1 by the solver's tolerance.
+    """
+    usable, sites, unit = np.isfinite(problem.load + problem.cost), len(is_open), ceiling / _STEPS_TO_CEILING
+    program = _location_program(problem, usable, unit, False)
+    client, facility = np.nonzero(usable)
+    program.set_column_bounds(np.flatnonzero(is_open), 1.0, 1.0)
+    program.set_column_bounds(sites + np.arange(len(client)), 0.0, 1.0)
+    found = program.solve_whole(np.arange(sites + len(client)), time_limit, cutoff=_STEPS_TO_CEILING)
+    bound = math.inf if found.status is LpStatus.INFEASIBLE else (found.bound - _SOLVER_ERROR) * unit
+    if found.values is None:
+        return None, bound
+    choice, taken = np.full(len(usable), UNASSIGNED), found.values[sites:-1] > 0.5
+    choice[client[taken]] = facility[taken]
+    return choice, bound
+
+
+def _location_program(problem: FacilityProblem, usable: Bools, unit: float, sum_objective: bool) -> LinearProgram:
+    """The columns are each facility's opening, each usable pair's share, and the congestion. Costs are in `unit`s."""
+    (clients, facilities), (client, facility) = usable.shape, np.nonzero(usable)
+    load = np.minimum(problem.load[client, facility] / (unit if sum_objective else 1.0), _LARGEST_SCALED)
     costs = np.concatenate((problem.opening_cost, problem.cost[client, facility], [unit])) / unit
     program = _program(np.minimum(costs, _LARGEST_SCALED))
     sites, pairs = np.arange(facilities), np.arange(len(client))
@@ -77,10 +105,7 @@ def location_bound(
     _add_rows(program, len(pairs), [pairs, pairs], [share, facility], [ones, -ones])
     limit = np.full(facilities, len(costs) - 1) if sum_objective else sites
     _add_rows(program, facilities, [facility, sites], [share, limit], [load, -np.ones(facilities)])
-    solution = program.solve(time_limit)
-    if solution.status is LpStatus.INFEASIBLE:
-        return math.inf
-    return solution.objective * unit if solution.status is LpStatus.OPTIMAL else None
+    return program
 
 
 def _program(costs: Floats) -> LinearProgram:

@@ -1,4 +1,4 @@
-"""Online mixed packing and covering, facility location and machine scheduling for the `solve` command."""
+"""Mixed packing and covering, facility location and machine scheduling for the `solve` command."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -17,6 +17,7 @@ from scheduler_plugin.algorithms.packing import (
     OnlineLocation,
     SparseRow,
     SumLocation,
+    locate,
     location_bound,
     mixed_bound,
 )
@@ -153,7 +154,10 @@ def _solve_machines(document: dict[str, Any], settings: SolveOptions) -> Solved:
 
 def _locate(problem: FacilityProblem, budget: float, clients_key: str, settings: SolveOptions) -> Solved:
     _refuse_maximising(settings)
-    method, (sum_objective, start) = pick_method(_LOCATION_METHODS, settings)
+    method, online = pick_method({**_LOCATION_METHODS, "offline": None}, settings)
+    if online is None:
+        return _locate_offline(problem, settings)
+    sum_objective, start = online
     algorithm = start(problem, budget, settings.seed)
     assignment = []
     for index, (load, cost) in enumerate(zip(problem.load, problem.cost, strict=True)):
@@ -173,6 +177,17 @@ def _locate(problem: FacilityProblem, budget: float, clients_key: str, settings:
         assignment,
         {"cost": algorithm.cost, "congestion": algorithm.congestion, "opened": algorithm.opened.tolist()},
     )
+
+
+def _locate_offline(problem: FacilityProblem, settings: SolveOptions) -> Solved:
+    found = locate(problem, time_limit=settings.time_limit, seed=settings.seed)
+    if (choice := found.choice) is None:
+        return Solved("offline", found.status, None, found.bound, None)
+    sites = np.arange(len(problem.opening_cost))
+    load = np.bincount(choice, problem.load[np.arange(len(choice)), choice], len(sites))
+    opened = np.isin(sites, choice).astype(float).tolist()
+    details = {"cost": found.objective, "congestion": float(load.max()), "opened": opened}
+    return Solved("offline", found.status, found.objective, found.bound, choice.tolist(), details)
 
 
 JSON_SOLVERS: dict[str, JsonSolver] = {
