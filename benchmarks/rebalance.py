@@ -4,13 +4,15 @@
     python -m benchmarks.rebalance scale                                        5,000 nodes and 50,000 pods
     python -m benchmarks.rebalance pause                                        what a snapshot costs the scheduler
     python -m benchmarks.rebalance aging --trace TRACE.csv                      a cluster that has run for a month
+    python -m benchmarks.rebalance defragment                                   64 nodes for a gang, out of 1,000
 
-Plans are made by the `plan rebalance` command and scored by snapshot.py's check.
+Plans are made by the `plan rebalance` command and scored by the check in snapshot.py or aged_gpus.py.
 """
 
 import argparse
 import asyncio
 import gc
+import itertools
 import json
 import os
 import random
@@ -25,6 +27,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from benchmarks import scenario
+from benchmarks.aged_gpus import AgedCluster
 from benchmarks.snapshot import Snapshot
 from scheduler_plugin.engine.settings import EngineSettings
 from scheduler_plugin.model.files import read_objects
@@ -41,6 +44,9 @@ from scheduler_plugin.simulation.workload import Trace, read_workload
 
 AGING_RACKS = 12
 IDLE_TURN = 1e-4
+# The load, how pods were placed, and whether they differ in shape.
+AGED = ((0.85, "spread", False), (0.9, "pack", False), (0.85, "random", True), (0.92, "random", True))
+GANG = 64
 
 
 def plan(file, *flags):
@@ -170,9 +176,38 @@ def aging(args, _):
     print(f"| {name} | {policy} | {len(cluster.pods)} | {lost} | {moves} | {payback} |", flush=True)
 
 
+def defragment(args, file):
+    """Services lose no work, so the fewest moves are the cheapest. Jobs lose all that they have done."""
+    print(
+        "| Seed | Cluster | Within | Owners | MIP | Moves | Greedy | GPU hours lost | Greedy | Gap | Seconds | CPU s |"
+    )
+    print("|---" * 12 + "|")
+    for seed, (load, placement, is_varied) in itertools.product(args.seeds, AGED):
+        aged = AgedCluster(1000, load, placement, seed, is_varied)
+        for in_one_zone, owners in ((False, "ReplicaSet"), (True, "ReplicaSet"), (False, "Job")):
+            scenario.write(file, aged.objects(GANG, in_one_zone, owners))
+            made, seconds, cpu, _ = plan(file, "--time-limit", "10s")
+            (goal,), greedy = made["defragmentation"], aged.greedy_drain(GANG, in_one_zone)
+            moves = [(move["pod"].removeprefix("default/"), int(move["node"][4:])) for move in made["moves"]]
+            ours = (moves, [int(name[4:]) for name in goal["nodes"]]) if len(goal["nodes"]) == GANG else None
+            lost = [f"{aged.check(*each, in_one_zone):,.0f}" if each else "" for each in (ours, greedy)]
+            cells = [seed, f"{load:.0%}, {placement}", "a zone" if in_one_zone else "any", owners]
+            cells += [
+                aged.fewest_moves(GANG, in_one_zone),
+                *(len(each[0]) if each else "none" for each in (ours, greedy)),
+            ]
+            cells += lost if owners == "Job" else ["", ""]
+            cells += [
+                f"{1 - goal['bound'] / goal['weight']:.1%}" if ours else goal["obstacle"],
+                f"{seconds:.1f}",
+                f"{cpu:.1f}",
+            ]
+            print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parts = {part.__name__: part for part in (methods, scale, pause, aging)}
+    parts = {part.__name__: part for part in (methods, scale, pause, aging, defragment)}
     parser.add_argument("part", choices=parts)
     parser.add_argument("--trace", type=scenario.trace_file, help="disaggregated_DLRM_trace.csv")
     parser.add_argument("--seeds", type=int, nargs="+", default=[1])
