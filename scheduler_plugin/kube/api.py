@@ -153,7 +153,7 @@ class Api:
         """
         pool, timeout = self._pools[lane], timeout or self._timeout
         target = f"{path}{'&' if '?' in path else '?'}timeout={timeout * 1000:.0f}ms"
-        first_sent = math.inf
+        first_sent, patience = math.inf, timeout * (1 + _TRANSIT_SHARE)
         guarded = method != "GET" and lane is not Lane.LEASE
         failures = 0
         reloaded = False
@@ -168,8 +168,7 @@ class Api:
                         check()
                     credentials, first_sent = self._credentials, min(first_sent, time.monotonic())
                     try:
-                        async with asyncio.timeout(timeout * (1 + _TRANSIT_SHARE)):
-                            return await self._exchange(lane, method, target, body, content_type)
+                        return await self._exchange(lane, method, target, body, content_type, patience)
                     except _CONNECTION_ERRORS as error:
                         raise _no_answer(error) from error
             except ApiError as error:
@@ -222,11 +221,14 @@ class Api:
                 await self._reload(credentials)
             raise
 
-    async def _exchange(self, lane: Lane, method: str, path: str, body: bytes | None, content_type: str) -> bytes:
+    async def _exchange(
+        self, lane: Lane, method: str, path: str, body: bytes | None, content_type: str, timeout: float
+    ) -> bytes:
         pool, route = self._pools[lane], self._route
         if lane not in _BUSY_LANES or not route.is_direct:
-            return await (await self._send(pool, method, path, body, content_type)).read()
-        answer = await pool.connections.exchange(route, route.message(method, path, body or b"", content_type))
+            async with asyncio.timeout(timeout):
+                return await (await self._send(pool, method, path, body, content_type)).read()
+        answer = await pool.connections.exchange(route, route.message(method, path, body or b"", content_type), timeout)
         if answer.status >= 300:
             raise ApiError.from_answer(*answer)
         return answer.body

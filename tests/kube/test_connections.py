@@ -78,3 +78,15 @@ async def test_a_path_in_the_servers_address_is_kept(tmp_path):
     async with scripted(tmp_path, OK, prefix="/clusters/a") as (api, connections):
         await api.request("POST", "/x?y=1")
     assert connections[0][0].startswith(b"POST /clusters/a/x?y=1&timeout=35000ms HTTP/1.1\r\nHost: 127.0.0.1:")
+
+
+@on_loop
+async def test_each_of_several_silent_exchanges_ends_at_its_own_timeout(tmp_path):
+    async with scripted(tmp_path, OK, None, None, None) as (api, _):
+        await api.request("POST", "/x", timeout=0.9)  # It leaves its timer behind.
+        long, middle, short = (asyncio.create_task(api.request("POST", "/x", timeout=each)) for each in (60, 1.5, 0.2))
+        for ending, waiting in ((short, middle), (middle, long)):
+            with pytest.raises(ApiError, match="Timeout"):
+                await asyncio.wait_for(ending, 30)
+            assert not waiting.done()
+        long.cancel()
