@@ -1,7 +1,7 @@
 """Events and PodScheduled conditions, written in the background so that they never hold up a bind."""
 
 import asyncio
-import secrets
+import random
 import socket
 from typing import NamedTuple
 
@@ -45,7 +45,7 @@ class Notes:
         self._api = api
         self._controller = controller
         self._instance = f"{controller}-{socket.gethostname()}"[:_LONGEST_INSTANCE]
-        self._concurrency = concurrency
+        self._concurrency, self._dice = concurrency, random.Random()
         self._queue: asyncio.Queue[_Event | Ref] = asyncio.Queue(capacity)
         self._is_behind = asyncio.Event()
         self._conditions: dict[Ref, tuple[str, str]] = {}
@@ -103,13 +103,19 @@ class Notes:
         body = {
             "apiVersion": "events.k8s.io/v1",
             "kind": "Event",
-            "metadata": {"name": f"{pod.name[:_LONGEST_NAME_STEM].rstrip('.-')}.{secrets.token_hex(8)}"},
+            "metadata": {"name": f"{pod.name[:_LONGEST_NAME_STEM].rstrip('.-')}.{self._dice.getrandbits(64):016x}"},
             "eventTime": event.time,
             "type": "Warning" if event.warning else "Normal",
             "reason": event.reason,
             "action": event.action,
             "note": event.message.encode(errors="replace")[:_LONGEST_NOTE].decode(errors="ignore"),
-            "regarding": {"apiVersion": "v1", "kind": "Pod", **pod._asdict()},
+            "regarding": {
+                "apiVersion": "v1",
+                "kind": "Pod",
+                "namespace": pod.namespace,
+                "name": pod.name,
+                "uid": pod.uid,
+            },
             "reportingController": self._controller,
             "reportingInstance": self._instance,
         }

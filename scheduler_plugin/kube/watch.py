@@ -20,6 +20,8 @@ _PAGE_TIMEOUT = 60.0  # as the server's own
 _LIST_RESTARTS = 3
 # A watch that ends sooner than this with nothing said is a fault, and must not be retried in a tight loop.
 _SHORTEST_QUIET_WATCH = 0.5
+# Events that come close together cost much less when they are taken together.
+_BATCHING, _FULL_BATCH = 0.025, 2**16  # seconds, bytes
 
 log = structlog.get_logger(__name__)
 
@@ -224,7 +226,7 @@ class Watch:
             "timeoutSeconds": 1 if catching_up else random.randint(math.ceil(self._period * 0.75), self._period),
         }
         started, first_version, heard_before = time.monotonic(), self._version, self._heard_at
-        unfinished = b""
+        unfinished, idle_since = b"", -math.inf
         try:
             async with aclosing(self._api.stream(f"{self.path}?{urlencode(query)}", self._silence)) as chunks:
                 async for chunk in chunks:
@@ -232,6 +234,9 @@ class Watch:
                     lines, _, unfinished = (unfinished + chunk).rpartition(b"\n")
                     if lines:
                         self._deliver(lines)
+                        if self._heard_at - idle_since < _BATCHING and len(lines) < _FULL_BATCH:
+                            await asyncio.sleep(_BATCHING)
+                        idle_since = time.monotonic()
         finally:
             self._connected = False
             fruitless = self._version == first_version and time.monotonic() - started < _SHORTEST_QUIET_WATCH
