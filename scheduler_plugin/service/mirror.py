@@ -6,10 +6,12 @@ from contextlib import suppress
 
 import msgspec
 import structlog
+from msgspec.structs import replace
 
 from scheduler_plugin.engine.engine import Engine
 from scheduler_plugin.kube import Api, Watch
 from scheduler_plugin.model import keys
+from scheduler_plugin.model.devices.claims import DeviceClaim, DeviceSpec, read_claim
 from scheduler_plugin.model.errors import BadInput
 from scheduler_plugin.model.job import Job
 from scheduler_plugin.model.kinds import DEVICE_KINDS, GANG_KINDS, KINDS, Kind, Record, identity
@@ -48,12 +50,18 @@ def read_stored(kind: Kind, raw: bytes | msgspec.Raw) -> tuple[Record | None, Ba
             sized = {"capacity": largest} if kind.record is Volume else {"resources": {"requests": largest}}
             with suppress(BadInput):
                 return kind.read(document | {"spec": document.get("spec", {}) | sized}), error
+        if kind.record is DeviceClaim:
+            with suppress(BadInput):
+                claim = read_claim(msgspec.json.decode(raw) | {"spec": {}})
+                return replace(claim, spec=DeviceSpec(unsupported=f"it cannot be read: {error}")), error
         return None, error
 
 
 def _consequence(record: Record | None) -> str:
     if record is None:
         return "it is treated as missing"
+    if isinstance(record, DeviceClaim):
+        return "it keeps the devices that it has, and gets none"
     if not isinstance(record, Pod):
         return "it is taken to fill its storage"
     if not record.node:

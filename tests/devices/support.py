@@ -41,7 +41,7 @@ class Scene:
     """Every action passes `intercept` first, which keeps it from the cluster by returning true."""
 
     def __init__(self, *manifests, **settings):
-        self.engine = Engine(Settings(**settings))
+        self.engine, self._settings = Engine(Settings(**settings)), settings
         self.cluster, self.claims = self.engine.cluster, self.engine.cluster.devices.claims
         self.decisions, self.actions, self.intercept = [], [], lambda _: False
         self._serial, take = itertools.count(), self.engine.take_actions
@@ -51,6 +51,17 @@ class Scene:
             self.engine.observe(self._record(each))
         self.server.start(may_evict=True)
         self.run()
+
+    def restarted(self, records):
+        """A new process that finds these records."""
+        scene = Scene(**self._settings)
+        scene._serial, scene.server._serial, scene.server.jobs = self._serial, self.server._serial, self.server.jobs
+        scene.server._claims._versions, scene.server._by_name = self.server._claims._versions, self.server._by_name
+        scene.engine.at(self.engine.now)
+        for record in records:
+            scene.engine.observe(record)
+        scene.engine.handle(events.Resumed(lambda _: False))
+        return scene
 
     def add(self, *manifests):
         for each in map(self._record, manifests):

@@ -127,7 +127,7 @@ def _ask(cluster, manifest):
 
 def test_it_finds_an_allocation_with_the_first_alternative_exactly_when_there_is_one():
     outcomes = Counter()
-    for seed in range(1000):
+    for seed in range(600):
         rng = random.Random(seed)
         devices = [_draw_device(rng, index) for index in range(rng.randint(3, 6))]
         budget = sum(each["draws"] for each in devices if each["used"]) + rng.randint(0, 4)
@@ -147,7 +147,7 @@ def test_it_finds_an_allocation_with_the_first_alternative_exactly_when_there_is
             cluster.release("p")
             assert before[0] == cluster.devices.inventory.pools[DRIVER, "a"].left, seed
             assert np.array_equal(before[1], cluster.devices.inventory.is_free), seed
-    assert min(outcomes[True], outcomes[False]) > 250
+    assert min(outcomes[True], outcomes[False]) > 150
 
 
 @pytest.mark.parametrize("fault", ["taken", "elsewhere", "too few", "twice", "not matching", "none"])

@@ -1,12 +1,17 @@
 """No device goes out twice and none is left allocated, whatever becomes of the writes."""
 
+import json
+
 import pytest
 from msgspec.structs import replace
 
 from scheduler_plugin.engine import events
 from scheduler_plugin.engine.actions import Bind
 from scheduler_plugin.model.devices.claims import Allocation, Consumer, DeviceClaim, Grant
+from scheduler_plugin.model.devices.slices import DeviceSlice
+from scheduler_plugin.model.kinds import DEVICE_KINDS
 from scheduler_plugin.placement.writes import ClaimWrite, ReleaseClaim, ReserveClaim, WriteOutcome
+from scheduler_plugin.service.mirror import read_stored
 from tests.devices.support import DRIVER, GPUS, ONE, Scene, asking, claiming, gpu_node
 from tests.rig.devices import device_claim, exactly, from_claim
 from tests.rig.objects import pod, terms
@@ -112,6 +117,24 @@ def test_a_claim_that_is_deleted_under_its_write_frees_the_device():
     scene.engine.forget(DeviceClaim, "default/p")
     scene.engine.handle(events.ClaimWritten(WriteOutcome(kept[0].claim.key, 7)))
     assert _is_clean(scene.run()) and scene.refusal("p").reason == "NoClaim"
+
+
+def test_an_extended_resource_whose_devices_go_during_the_write_is_not_bound():
+    scene = Scene(GPUS, *gpu_node("a", 1))
+    _held_back(scene, ClaimWrite)
+    scene.add(asking("p"))
+    scene.engine.forget(DeviceSlice, next(iter(scene.cluster.devices.slices)))
+    scene.engine.observe(replace(scene.pod("p"), labels={"edited": "yes"}))
+    assert not scene.run(300).nodes()
+
+
+def test_a_claim_that_cannot_be_read_keeps_its_devices():
+    result = {"request": "main", "driver": DRIVER, "pool": "a", "device": "gpu-0"}
+    newer = device_claim("newer", exactly("gpu", selectors=[{"other": {}}]))
+    newer["status"] = {"allocation": {"devices": {"results": [result]}}}
+    scene = Scene(GPUS, ONE, *gpu_node("a", 1))
+    scene.engine.observe(read_stored(DEVICE_KINDS["ResourceClaim"], json.dumps(newer).encode())[0])
+    assert not scene.add(claiming("p")).nodes()
 
 
 def test_the_pods_of_a_shared_claim_are_added_in_few_writes():

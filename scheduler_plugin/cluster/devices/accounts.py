@@ -5,6 +5,7 @@ of a card. A node has those that it can reach. A pod that waits is charged the l
 ledger never rules out a node where they could be met. The allocator has the last word.
 """
 
+from array import array
 from collections import Counter
 from collections.abc import Iterable
 
@@ -15,7 +16,7 @@ from scheduler_plugin.model.devices.claims import MOST_CONSUMERS, Alternative, D
 from scheduler_plugin.model.devices.slices import CLASS_PREFIX, DeviceClass, Reach
 from scheduler_plugin.model.prices import THOUSANDTHS
 
-_MOST_BOUNDS = 1024
+_MOST_BOUNDS = 512
 Amounts = Counter[str]
 
 
@@ -80,6 +81,9 @@ class Accounts:
             self._bounds[spec] = self._least(spec)
         return self._bounds[spec]
 
+    def forget_bounds(self) -> None:
+        self._bounds, self._has_forgotten = {}, False
+
     def have_bounds_changed(self) -> bool:
         """Call it when the devices have changed."""
         before, self._bounds = self._bounds, {spec: self._least(spec) for spec in self._bounds}
@@ -102,13 +106,14 @@ class Accounts:
         """None if no device would do."""
         if (selection := self._selections.of(alternative.wanted)) is None or not len(selection.indices):
             return None
-        least = selection.least
-        entries = self._inventory.entries
+        entries, is_listed = self._inventory.entries, self._inventory.is_listed
         for index in selection.indices[selection.indices >= selection.counted].tolist():
             entry = entries[index]
             amount = _amount(entry, selection.share_of(entry.device) if entry.device.is_shareable else None)
-            least[entry.resource] = min(amount, least.get(entry.resource, amount))
+            selection.by_charge.setdefault((entry.resource, amount), array("i")).append(index)
         selection.counted = len(entries)
+        charges = [charge for charge, own in selection.by_charge.items() if any(is_listed[at] for at in reversed(own))]
+        least = dict(sorted(charges, reverse=True))
         if len(least) > 1 or alternative.is_admin:
             return Counter()
         return Counter({name: amount * (alternative.count or 1) for name, amount in least.items() if name})

@@ -1,9 +1,11 @@
 """The devices that would do for a request, and how many of them each node can reach."""
 
+from array import array
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scheduler_plugin.cluster.devices.expressions import Expressions, Verdict
 from scheduler_plugin.cluster.devices.inventory import Inventory
@@ -14,7 +16,7 @@ from scheduler_plugin.model.devices.slices import OFF_BY_DEFAULT, Device, Device
 from scheduler_plugin.model.errors import quoted
 
 Share = tuple[tuple[str, int], ...]
-_MOST_SELECTIONS = 256
+_MOST_SELECTIONS = 1024
 _LONGEST_SHOWN = 160
 
 
@@ -61,12 +63,12 @@ class Selection:
             *[(f"free of {name}, which is not supported", partial(_lacks, name)) for name in OFF_BY_DEFAULT],
             ("whose taints it tolerates", self._tolerates),
         ]
-        self.passed: Ints = np.zeros(0, np.int64)
+        self.passed: NDArray[np.int16] = np.zeros(0, np.int16)
         self.errors: dict[int, str] = {}  # by index
-        self.indices: Ints = self.passed  # of the listed devices that pass all
+        self.indices: Ints = np.zeros(0, np.int64)  # of the listed devices that pass all
         self.version = -1
-        # By resource: the least that one of its devices is charged, of the first `counted`, listed still or not.
-        self.least: dict[str, int] = {}
+        # Its devices among the first `counted`, listed still or not, by the resource and amount that each is charged.
+        self.by_charge: dict[tuple[str, int], array[int]] = {}
         self.counted = 0
         self._shares: dict[object, Share | None] = {}
 
@@ -77,6 +79,10 @@ class Selection:
             if fault := self._expressions.get(text).fault:
                 return f"selector `{shown(text)}`: {fault}"
         return ""
+
+    def error_on(self, entry: Entry) -> str:
+        text = (*self.device_class.selectors, "", *self.wanted.selectors)[self.passed[entry.index]]
+        return f"selector `{shown(text)}` fails on device {quoted('/'.join(entry.id))}: {self.errors[entry.index]}"
 
     def share_of(self, device: Device) -> Share | None:
         """What one request takes of each of the device's capacities, or None if it cannot have that."""
@@ -93,7 +99,7 @@ class Selection:
                 self._test(entry) if inventory.is_listed.item(entry.index) else 0
                 for entry in inventory.entries[len(self.passed) :]
             ]
-            self.version, self.passed = inventory.version, np.append(self.passed, np.array(new, np.int64))
+            self.version, self.passed = inventory.version, np.append(self.passed, np.array(new, np.int16))
             self.indices = self.passing(len(self.tests), inventory)
 
     def passing(self, count: int, inventory: Inventory) -> Ints:
@@ -108,10 +114,7 @@ class Selection:
         return len(self.tests)
 
     def _selects(self, text: str, entry: Entry) -> Verdict:
-        verdict = self._expressions.verdict(text, entry.id[0], entry.device)
-        if isinstance(verdict, bool):
-            return verdict
-        return f"selector `{shown(text)}` fails on device {quoted('/'.join(entry.id))}: {verdict}"
+        return self._expressions.verdict(text, entry.id[0], entry.device)
 
     def _tolerates(self, entry: Entry) -> bool:
         return all(any(each.tolerates(taint) for each in self.wanted.tolerations) for taint in entry.taints)

@@ -99,18 +99,22 @@ class Devices:
                 self.outdated_pods[each.owner.uid] = None
         if payer := self._find_payer(key):
             self.outdated_pods[payer] = None
-        if old is None or record is None or old.uid != record.uid or len(record.consumers) < len(old.consumers):
-            return old is not None or key in self.claims.users or bool(record and record.owner is None)
-        return old.allocation != record.allocation and (record.allocation is None or record.owner is None)
+        may_be_shared = bool(record and not (record.owner and record.owner.kind == "Pod"))
+        if old is None:
+            return may_be_shared or key in self.claims.users
+        if record is None or old.uid != record.uid or len(record.consumers) < len(old.consumers):
+            return True
+        return old.allocation != record.allocation and (record.allocation is None or may_be_shared)
 
     def set_pod(self, old: Pod | None, pod: Pod | None, uid: str) -> Pod | None:
         """Returns the pod with its devices among its requests."""
-        is_live = pod is not None and not pod.finished
+        if not (self.classes or (pod and pod.device_claims) or (old and old.device_claims)):
+            return pod and self.charged(pod)
         is_refused = self.waiting.pop(uid, False)
-        if pod and is_live and not pod.node and self._is_ours(pod):
+        if pod and self._waits(pod):
             self.waiting[uid] = is_refused
         before = self._named(old) if old and not old.finished else []
-        after = self._named(pod) if pod and is_live else []
+        after = self._named(pod) if pod and not pod.finished else []
         for key in {*before} ^ {*after}:
             put_in_group(self.claims.users, key, uid, key in after or None)
             self._find_payer(key)
@@ -144,6 +148,9 @@ class Devices:
             if not isinstance(reach, str) and (count := int((self._nodes.admitted(reach) & self._nodes.ours).sum())):
                 surplus.update({name: amount * (count - 1) for name, amount in self.room[reach].items()})
         return surplus
+
+    def _waits(self, pod: Pod) -> bool:
+        return bool(self.classes or pod.device_claims) and not (pod.node or pod.finished) and self._is_ours(pod)
 
     def _named(self, pod: Pod) -> list[str]:
         return [key for use in pod.device_claims if (key := claim_key(pod, use))]
@@ -183,16 +190,16 @@ class Devices:
         return payer
 
     def _rebuild(self) -> None:
-        had_devices = bool(self.inventory.entries)
         self.inventory.clear()
         self.accounts.read_classes()
         for pool in list(self._added):
             self._add_room(self._added.pop(pool), -1)
         for pool in () if self.unlisted else self._by_pool:
             self._set_pool(pool)
-        self.accounts.have_bounds_changed()
-        if had_devices or self.classes or self.waiting:
-            self.outdated_pods |= {uid: None for uid, pod in self._pods.items() if pod.devices}
+        self.accounts.forget_bounds()
+        users = [pod for pod in self._pods.values() if pod.devices]
+        self.waiting = {pod.uid: self.waiting.get(pod.uid, False) for pod in users if self._waits(pod)}
+        self.outdated_pods |= {pod.uid: None for pod in users}
 
     def _set_pool(self, key: PoolId) -> None:
         pool = self.inventory.set_pool(key, self._by_pool.get(key, {}).values(), self.rules.values())
@@ -221,7 +228,9 @@ class Devices:
                 self._wide.pop(reach, None)
 
     def _review_bounds(self) -> None:
-        if self.accounts.have_bounds_changed():
+        if not self.waiting:
+            self.accounts.forget_bounds()
+        elif self.accounts.have_bounds_changed():
             self.outdated_pods |= dict.fromkeys(self.waiting)
 
 

@@ -42,7 +42,8 @@ def _check_classes(cluster: Cluster) -> Iterator[Finding]:
         if (fault := selection.fault).endswith(NO_LIBRARY):
             yield Finding("warning", "devices", "no selector can be evaluated", NO_LIBRARY)
             return
-        if fault := fault or next(iter(selection.errors.values()), ""):
+        errors = (selection.error_on(devices.inventory.entries[index]) for index in selection.errors)
+        if fault := fault or next(errors, ""):
             yield Finding("warning", "devices", f"class {name}: {fault}", "correct the class")
         backs = f", for {device_class.extended_resource}" if device_class.extended_resource else ""
         counts.append(f"{name} ({len(selection.indices)} untainted devices{backs})")

@@ -100,7 +100,7 @@ class Requirement:
             for entry in sorted(self.in_reach(row), key=_as_kubernetes_looks):
                 if lacking and is_seen[entry.index]:
                     if entry.index in selection.errors:
-                        return selection.errors[entry.index]
+                        return selection.error_on(entry)
                     lacking -= selection.passed.item(entry.index) == len(selection.tests)
         return ""
 

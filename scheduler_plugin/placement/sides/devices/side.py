@@ -38,8 +38,19 @@ class DeviceSide(Side):
         self._kept_for = (-1, -1)
 
     def applies(self, pod: Pod) -> bool:
-        uses = pod.devices
-        return uses is not None and bool(uses.claims or (self._devices.classes and self._backed(pod)))
+        if (uses := pod.devices) is None:
+            return False
+        return bool(
+            uses.claims or (uses.names_extended_claim and pod.uid) or (self._devices.classes and self._backed(pod))
+        )
+
+    def prepares(self, pod: Pod) -> bool:
+        """Also if the devices that were promised for its extended resources have gone."""
+        if pod.devices is None:
+            return False
+        return self.applies(pod) or (
+            bool(self._claims.promises) and extended.extended_key(pod) in self._claims.promises
+        )
 
     def key(self, pod: Pod) -> Hashable:
         """Pods whose own claims are open and ask for the same are alike."""
@@ -119,13 +130,16 @@ class DeviceSide(Side):
         return True
 
     def _add_extended(self, need: DeviceNeed, pod: Pod) -> None:
-        if not (pod.devices and (backed := self._backed(pod))):
+        backed, is_named = self._backed(pod), bool(pod.uid and pod.devices and pod.devices.names_extended_claim)
+        if not (pod.devices and (backed or is_named)):
             return
         key = self._claims.extended.get(pod.uid) or (extended.extended_key(pod) if pod.uid else "")
         if key and (refusal := self._claims.extended_refusal(pod, key)):
             raise Obstacle(refusal.reason, refusal.message)
         if self._fix(need, key, self._claims.claims.get(key)):
             return
+        if not backed:
+            raise Obstacle("NoClaim", "its status names a claim for its extended resources, and no device backs those")
         parts, charge = [], dict(pod.devices.charge)
         for name in backed:
             if device_class := self._devices.accounts.class_for(name):
@@ -135,7 +149,7 @@ class DeviceSide(Side):
                 if has_both:
                     need.from_plugins[name] = dict(pod.requests).get(name, 0) - charge.get(name, 0)
         need.open.append(OpenClaim(key, parts))
-        if pod.uid and pod.devices.names_extended_claim:
+        if is_named:
             needs_none = np.all([self._plugins(name)[0] for name in backed], axis=0)
             need.checks.append(("with a device plugin, though its status names a resource claim", ~needs_none))
 
