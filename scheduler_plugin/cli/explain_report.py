@@ -41,7 +41,7 @@ def _lines(found: Explanation) -> Iterator[str]:
         yield f"  expected start: {when}{', past its max-wait' if start.is_too_late else ''}: {start.basis}"
     if found.value is not None:
         price = "" if found.price is None else f", against a price of {found.price:.4g}"
-        yield f"  worth {found.value:.4g} an hour{price}"
+        yield f"  worth {found.value:.4g} an hour{' for each pod' if found.gang else ''}{price}"
     yield from _section("Gang", found.gang.summary if found.gang else [])
     yield from _section(
         "Place", [(f"{each.pod} " if each.pod != found.request else "") + _place(each) for each in found.pods]

@@ -29,7 +29,8 @@ from scheduler_plugin.placement.reservations import Reservations, Viewer
 from scheduler_plugin.placement.search import copies_that_fit
 from scheduler_plugin.planners.eligibility import successor
 from scheduler_plugin.queueing.gangs import Gangs
-from scheduler_plugin.queueing.workload import PodSet, Stage, State
+from scheduler_plugin.queueing.quotas import total_requests
+from scheduler_plugin.queueing.workload import PodSet, Stage, State, Workload
 
 MOST_PODS = 20  # of a Job or group, to be listed
 
@@ -143,6 +144,13 @@ def _pods_named(cluster: Cluster, name: str) -> list[Pod]:
     return [pod for pod in cluster.pods.values() if pod.name.startswith(stem) and name in (pod.key, pod.request_name)]
 
 
+def _may_reclaim(cluster: Cluster, workload: Workload) -> bool:
+    pods = [member.pod for member in workload.needed]
+    if not (pods and all(pod.may_preempt for pod in pods)):
+        return False
+    return cluster.tenants.may_reclaim(pods[0].namespace, cluster.ledger.demand(total_requests(pods)))
+
+
 def _in_hand(known: Knowledge, name: str, pod_set: PodSet) -> Explanation:
     cluster, workload, pod = known.cluster, pod_set.workload, pod_set.sample
     waited, reservations = round(known.now - pod_set.since, 3), known.reservations
@@ -162,6 +170,8 @@ def _in_hand(known: Knowledge, name: str, pod_set: PodSet) -> Explanation:
         nodes := dict.fromkeys(each.node for each in reservations.owned_by(workload.key) if each.node)
     ):
         message += f"; room is reserved for it on {', '.join(islice(nodes, MOST_PODS))}"
+    if refusal.reason in refusals.SHORT_OF_ROOM and _may_reclaim(cluster, workload):
+        message += "; it is within its tenant's guarantee, so borrowers are evicted once they have run for minRuntime"
     time_left = round(max(pod_set.deadline - known.now, 0.0), 3) if pod_set.deadline < math.inf else None
     if outlook := known.outlook:
         position, start = outlook.positions.get(row_key(workload)), outlook.start_of(workload, known.now)

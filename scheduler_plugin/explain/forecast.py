@@ -26,6 +26,7 @@ from scheduler_plugin.placement.gangs.parts import Part
 from scheduler_plugin.placement.levels import domain_codes
 from scheduler_plugin.placement.options import options_for
 from scheduler_plugin.placement.reservations import Reason, Reservation, Viewer
+from scheduler_plugin.queueing.quotas import total_requests
 from scheduler_plugin.queueing.workload import State, Workload
 
 MOST_FORECAST = 500  # workloads, from the head of the queue
@@ -121,6 +122,9 @@ class Forecast:
             alike.setdefault((member.pod.requests, member.pod.rules), []).append(member.pod)
         if not 0 < len(alike) <= _MOST_SHAPES:
             return unknown("its pods differ too much" if alike else "it has no pod yet")
+        asked = cluster.ledger.demand(total_requests([member.pod for member in workload.needed]))
+        if not cluster.tenants.could_ever_have(pod.namespace, asked):
+            return unknown("by itself it asks for more than its tenant may have")
         (columns, size), shapes, left_out = self._free.shape, [], ""
         gang, topology = engine.gangs.of(pod), workload.topology
         within, domains = cluster.nodes.ours, None
@@ -141,6 +145,8 @@ class Forecast:
                 left_out = "its volumes and devices" if options.sides else "its rules about other pods"
         if workload.family or (topology and (topology.slices or (topology.scope and topology.required))):
             left_out = "its late members" if workload.family else "the topology of its parts"
+        elif cluster.tenants.may_reclaim(pod.namespace, asked):
+            left_out = "evictions for its guarantee"
         elif self._has_share(pod.namespace):
             left_out = "shares and quotas"
         time_left = min(each.deadline for each in workload.pod_sets) - self.time

@@ -1,5 +1,6 @@
 """Each tenant's share, use and wait, and the reserved room that stands idle. Amounts are in cores, bytes or units."""
 
+import math
 from collections import Counter
 from collections.abc import Generator
 from dataclasses import dataclass, field
@@ -91,7 +92,8 @@ def _share_of(engine: Engine, name: str) -> TenantShare:
         share.parent, share.weight, share.lends = tenant.parent, tenant.weight, tenant.lend
         guaranteed, maximum = tenants.limits(name)
         share.guaranteed = {each: in_units(each, guaranteed[at]) for each, at in offered.items() if guaranteed[at]}
-        share.maximum = {each: in_units(each, maximum[at]) for each, at in offered.items() if maximum[at] < np.inf}
+        most = {each: math.floor(maximum[at] * (1 + 1e-12)) for each, at in offered.items() if maximum[at] < np.inf}
+        share.maximum = {each: in_units(each, amount) for each, amount in most.items()}
     return share
 
 

@@ -192,6 +192,8 @@ def _advice(path: list[str]) -> str:
     """What an unknown key may have been meant as."""
     *section, key = path
     known = list(_paths(Settings, ()))
+    if path == ["config"]:
+        return " here; it is a key of the chart's values, and what is under it goes at the top"
     if "." in key:
         nested = key.replace(".", ": {") + ": ..." + "}" * key.count(".")
         return f" when written with dots; nest it, as {nested}"

@@ -34,6 +34,7 @@ def test_flags_beat_the_environment_which_beats_the_file(tmp_path):
         ("kafka: {sasl: {username: u, pasword: hunter2}}", "kafka.sasl.pasword: not a setting; did you mean password"),
         ("kafka.bootstrapServers: a:1", r"written with dots; nest it, as kafka: \{bootstrapServers: ...\}$"),
         ("bootstrapServers: a:1", "not a setting here; it belongs under kafka$"),
+        ("config: {policy: spread}", "a key of the chart's values"),
         ("bootstrapServer: a:1", "did you mean kafka.bootstrapServers"),
         ("tenants: {ml: {garanteed: 0.1}}", "did you mean guaranteed"),
         ("permissions: {namespaces: ml}", "permissions.namespaces: it must be a list"),
