@@ -15,12 +15,12 @@ from scheduler_plugin.model.wire import field_error
 KUBERNETES = "1.37"
 
 
-def check_fields(manifest: bytes, kind: str) -> None:
-    """Raise BadInput unless every field of this Pod or Job, in JSON, is known."""
+def check_fields(manifest: bytes, kind: str, place: str = "") -> None:
+    """Raise BadInput unless every field of this object, in JSON, is known."""
     try:
         _decoder(kind).decode(manifest)
     except msgspec.ValidationError as error:
-        raise next(_unknown(msgspec.json.decode(manifest), kind, ""), field_error(error)) from None
+        raise next(_unknown(msgspec.json.decode(manifest), kind, place), field_error(error)) from None
 
 
 @cache

@@ -13,7 +13,7 @@ from scheduler_plugin.model.documents import Document, tidy
 from scheduler_plugin.model.errors import BadInput
 from scheduler_plugin.model.fields import check_fields
 from scheduler_plugin.model.files import Found
-from scheduler_plugin.model.kinds import Record
+from scheduler_plugin.model.kinds import DEVICE_KINDS, Record
 from scheduler_plugin.model.node import Node
 from scheduler_plugin.model.permissions import Permissions
 from scheduler_plugin.model.pod import Pod
@@ -77,6 +77,8 @@ def _add_object(workload: Trace, found: Found) -> None:
             raise BadInput(record.warning)
         if not record.key.rpartition("/")[2] and not isinstance(record, Pod):
             raise BadInput("metadata.name is missing")
+        if found.kind.name in DEVICE_KINDS and not found.document["metadata"].get("uid"):
+            check_fields(encoded(found.document.get("spec") or {}), f"{found.kind.name}Spec", "spec")
         if isinstance(record, Pod):
             # One that was written by hand. A stored one may come from a newer Kubernetes.
             if not (record.uid or record.node):

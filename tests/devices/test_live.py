@@ -1,9 +1,14 @@
 """Allocations on a real API server, with the real controller making and freeing claims."""
 
-import pytest
+import json
 
+import pytest
+from typer.testing import CliRunner
+
+from scheduler_plugin.cli.main import app
 from tests.devices.support import DRIVER, GPU, GPUS, ONE, asking, claiming, gpu_node
 from tests.differential.devices.allocations import FINALIZER, Allocations
+from tests.install.chart import NAME, NAMESPACE, render
 from tests.rig.devices import (
     ADMIN_ACCESS,
     allocated,
@@ -16,7 +21,7 @@ from tests.rig.devices import (
     from_template,
     pool,
 )
-from tests.rig.objects import job, node, pod
+from tests.rig.objects import job, manifest, node, pod
 from tests.rig.tools import wait_for
 from tests.service.live import QUICK, Live
 
@@ -42,7 +47,7 @@ def _condition(client, name):
     return next((each["message"] for each in client.get("Pod", name)["status"].get("conditions", ())), "")
 
 
-def test_claims_of_every_kind_are_allocated_and_then_freed_by_the_controller(live):
+def test_once_it_has_the_charts_rights_claims_are_allocated_and_the_controller_frees_them(live):
     client, share = live.client, {"capacity": {"requests": {"bandwidth": "3G"}}}
     policy = {"value": "10G", "requestPolicy": {"default": "1G", "validRange": {"min": "1G", "step": "2G"}}}
     nic = device("nic", capacity={"bandwidth": policy}, allowMultipleAllocations=True)
@@ -61,9 +66,29 @@ def test_claims_of_every_kind_are_allocated_and_then_freed_by_the_controller(liv
     )
     client.patch("Namespace", "default", {"metadata": {"labels": ADMIN_ACCESS}})
     client.create(claim_template("monitor", exactly("gpu", adminAccess=True, allocationMode="All")))
-    live.start(**QUICK)
+    rendered = render()
+    (role,) = rendered["ClusterRole"]
+    earlier = role | {"rules": [each for each in role["rules"] if each["apiGroups"] != ["resource.k8s.io"]]}
+    client.create(manifest("v1", "Namespace", NAMESPACE))
+    kinds = ("ServiceAccount", "ClusterRoleBinding", "Role", "RoleBinding")
+    client.create_many([earlier, *(each for kind in kinds for each in rendered[kind])])
+    account = live.cluster.service_account_kubeconfig(NAME, NAMESPACE)
+    settings = QUICK | {"lease": {"namespace": NAMESPACE}}
+    live.start(**settings, kubeconfig=account)
+
+    def doctor():
+        words = ["doctor", "--json", "--config", str(live.config(**settings)), "--kubeconfig", str(account)]
+        return [each["message"] for each in json.loads(CliRunner().invoke(app, words).stdout)["findings"]]
+
+    client.create_many([claiming("own"), pod("ordinary")])
+    live.await_bound("ordinary")
+    wait_for(lambda: "may not list and watch" in _condition(client, "own"), 30, "the pod to be told why")
+    assert any("patch resourceclaims.resource.k8s.io/binding" in each for each in doctor())
+    client.patch("ClusterRole", role["metadata"]["name"], {"rules": role["rules"]})
+    live.await_bound("own")
+    assert f"classes: gpu (7 untainted devices, for {GPU}), nic (1 untainted devices)" in doctor()
+
     direct = [
-        claiming("own"),
         asking("plain"),
         claiming("monitor", "monitor"),
         *[claiming(f"link-{index}", "link") for index in range(2)],

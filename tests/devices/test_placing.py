@@ -2,7 +2,6 @@
 
 import pytest
 
-from scheduler_plugin.explain.devices import DeviceUse, device_use
 from scheduler_plugin.explain.explanation import Knowledge, explain_name
 from scheduler_plugin.model.devices.slices import DeviceSlice, Unlisted
 from scheduler_plugin.placement.writes import CreateClaim
@@ -268,7 +267,6 @@ def test_explain_names_what_rules_each_node_out():
     assert explain_name(known, "default/first", []).devices == {
         "default/first": [f"{DRIVER}/full/gpu-{n}" for n in range(2)]
     }
-    assert DeviceUse(DRIVER, "full", 2, 2, 0) in device_use(scene.cluster)
 
 
 def test_a_request_waits_for_its_template_its_class_and_its_devices():

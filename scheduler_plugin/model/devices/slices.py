@@ -151,6 +151,13 @@ class _Attribute(Wire, frozen=True):
     flag: bool | None = field(default=None, name="bool")
     string: str | None = None
     version: str | None = None
+    ints: tuple[int, ...] = ()
+    bools: tuple[bool, ...] = ()
+    strings: tuple[str, ...] = ()
+    versions: tuple[str, ...] = ()
+
+
+_NO_VALUE = _Attribute()
 
 
 class _Located(Wire, frozen=True, kw_only=True):
@@ -215,7 +222,10 @@ def _device(wire: _Device, spec: _SliceSpec, place: str) -> Device:
         for kind, value in (("int", each.number), ("bool", each.flag), ("text", each.string), ("version", each.version))
         if value is not None
     }
-    has_lists = _Attribute() in wire.attributes.values()
+    for name, each in wire.attributes.items():
+        if each == _NO_VALUE:
+            raise BadInput(f"{place}.attributes[{quoted(name)}] needs one of int, bool, string and version")
+    has_lists = any(each.ints or each.bools or each.strings or each.versions for each in wire.attributes.values())
     has_groups = any(each.compatibility_groups for each in wire.consumes_counters)
     are_used = has_lists, has_groups, wire.node_allocatable_resources, spec.skip_node_operations
     return Device(
