@@ -11,7 +11,7 @@ from tests.devices.support import DRIVER, GPU, GPUS, ONE, Scene, claiming, gpu_n
 from tests.engine.world import World
 from tests.rig.devices import claim_template, device, device_class, exactly, pool
 from tests.rig.objects import RACK, node, pod, scratch, terms
-from tests.rig.tools import Process
+from tests.rig.tools import Process, wait_for
 from tests.status.browser import Browser
 from tests.status.support import fetch_json, large_engine, served, two_racks, view_of
 
@@ -146,6 +146,16 @@ def test_nothing_scrolls_sideways_however_long_the_names(browser, width):
         assert (
             browser.run(f"{boxes}.filter((each) => each.scrollWidth > each.clientWidth).map((each) => each.id)") == []
         )
+
+
+@pytest.mark.parametrize(("other", "drawn"), [("two", {"one", "two"}), ("ip-10-0-0-1.internal", set())])
+def test_nodes_are_named_on_the_map_if_every_name_fits(browser, other, drawn):
+    with served(view_of(World(node("one"), node(other)).engine)) as url:
+        browser.open(url)
+        browser.await_text("#figures", "Nodes")
+        browser.run("texts = []; CanvasRenderingContext2D.prototype.fillText = (text) => texts.push(text)")
+        wait_for(lambda: browser.run("texts.length"))
+        assert set(browser.run("texts")) & {"one", other} == drawn
 
 
 def test_five_thousand_nodes_fit_on_a_screen_and_add_no_elements(browser):

@@ -5,6 +5,7 @@ import { byId } from "./dom.js";
 const SIZES = [48, 40, 32, 26, 20, 16, 13, 11, 9, 8, 7, 6, 5, 4];
 const SMALLEST_LABELLED = 16;
 const LINE = 17;
+const NAME_FONT = "10px system-ui, sans-serif";
 const canvas = byId("heat");
 const inOrder = new Intl.Collator("en", { numeric: true }).compare;
 let shown = null;
@@ -75,9 +76,10 @@ export function drawHeat(survey, resource, marked) {
     while (text.length > 2 && pen.measureText(text).width > label.width) text = `…${text.slice(2)}`;
     pen.fillText(text, label.x, label.y + LINE / 2);
   }
-  pen.font = "11px system-ui, sans-serif";
   pen.textAlign = "center";
   const side = size - (size >= SMALLEST_LABELLED ? 2 : 1);
+  pen.font = NAME_FONT;
+  const isNamed = size >= 40 && survey.names.every((name) => pen.measureText(name).width <= side - 2);
   const kept = new Set(survey.reserved.nodes), corner = Math.max(3, side / 3);
   for (const { index, isStorage, x, y } of cells) {
     const load = loadOf(survey, index, isStorage ? "storage" : resource);
@@ -89,9 +91,14 @@ export function drawHeat(survey, resource, marked) {
       pen.fillStyle = reserved;
       pen.fill(new Path2D(`M${x + side} ${y}v${corner}l${-corner} ${-corner}z`));
     }
+    pen.fillStyle = load > (isStorage ? 85 : 60) ? card : ink;
     if (size >= 26 && load >= 0) {
-      pen.fillStyle = load > 60 ? card : ink;
-      pen.fillText(load, x + side / 2, y + side / 2);
+      pen.font = "11px system-ui, sans-serif";
+      pen.fillText(load, x + side / 2, y + side / 2 - (isNamed ? 3 : 0));
+    }
+    if (isNamed) {
+      pen.font = NAME_FONT;
+      pen.fillText(survey.names[index], x + side / 2, y + side - 9);
     }
   }
   Object.assign(pen, { strokeStyle: ink, lineWidth: 2 });

@@ -57,7 +57,7 @@ function drawFigures({ survey, outcomes }) {
   const figures = [
     ["Nodes", count(survey.names.length), used.join(", ")],
     ["Running pods", count(sum(running)), withData ? `${percent((running.node + running.rack) / withData)} in their data's rack` : ""],
-    ["Earned per hour", amount(earned), bound ? `${percent(earned / bound)} of the bound, ${amount(bound)}` : ""],
+    ["Earned per hour", amount(earned), bound ? `${amount(bound)} if nearest their data` : ""],
     ["Pending pods", count(sum(pending)), sum(pending) ? `the oldest for ${span(oldestWait)}` : ""],
     ["Requests placed", count(outcomes.placed ?? 0), `${count(outcomes.rejected ?? 0)} rejected, ${count(outcomes.invalid ?? 0)} invalid`],
   ];
@@ -137,7 +137,7 @@ byId("ask").addEventListener("submit", (event) => {
 });
 byId("pause").addEventListener("click", ({ target }) => {
   isPaused = !isPaused;
-  Object.assign(target, { textContent: isPaused ? "Resume" : "Pause", ariaPressed: isPaused });
+  Object.assign(target, { textContent: isPaused ? "Unfreeze" : "Freeze page", ariaPressed: isPaused });
 });
 byId("close").addEventListener("click", closeExplanation);
 byId("resource").addEventListener("change", drawCluster);
