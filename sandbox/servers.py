@@ -11,6 +11,7 @@ from sandbox.kubelet import SleepingKubelet
 from sandbox.supervisor import say
 from scheduler_plugin.model.errors import BadInput
 from scheduler_plugin.model.files import read_files
+from scheduler_plugin.service.settings import load_settings
 from tests.rig.client import HttpError
 from tests.rig.control_plane import ControlPlane
 from tests.rig.kafka import Broker
@@ -18,6 +19,7 @@ from tests.rig.provisioner import Provisioner
 from tests.rig.tools import Process, free_port, tool_dir
 
 _HERE = Path(__file__).parent
+_SETTINGS = _HERE / "settings.yaml"
 _WELCOME = """
 The sandbox is ready.
 
@@ -35,11 +37,13 @@ In another terminal, in this directory:
   coupled-scheduler queue
 
 No container runs: a pod lasts as long as its `sleep` says, or else 30 s.
-docs/tutorial.md goes on from here. Ctrl-C stops it all and removes .sandbox/."""
+Step 5 of docs/tutorial.md goes on from there.
+Ctrl-C stops it all and removes .sandbox/."""
 
 
 def start():
     """Returns the processes by name."""
+    load_settings(_SETTINGS, {})  # so that a mistake shows before anything is waited for
     objects = list(read_files([_HERE / "cluster.yaml"]))
     # Kafka's properties cannot hold every path, so its own are relative.
     broker, plane, page = Broker("."), ControlPlane(Path.cwd()), free_port()
@@ -61,7 +65,7 @@ def start():
         "COUPLED_SCHEDULER_STATUS__PORT": page,
     }
     environment = {name: str(value) for name, value in environment.items()}
-    command = [sys.executable, "-m", "scheduler_plugin", "run", "--config", _HERE / "settings.yaml"]
+    command = [sys.executable, "-m", "scheduler_plugin", "run", "--config", _SETTINGS]
     scheduler = Process(command, "scheduler.log", environment).start()
     scheduler.wait_until(lambda: '"event": "ready"' in scheduler.log.read_text(), 600, "the scheduler to be ready")
     _write_env(environment)

@@ -1,4 +1,5 @@
 # The sandbox's scheduler. Changes apply from its next start; see docs/configuration.md.
+# What Helm values have under `config` goes at the top level here.
 permissions:
   namespaces: [default, speech, vision]
 queue: {order: fair}

@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from tests.sandbox.checkout import Checkout
+from tests.sandbox.checkout import ROOT, Checkout
 
 # It compiles for ever, and does not end when it is asked to.
 SLOW_GO = """
@@ -51,3 +51,13 @@ def test_all_missing_tools_are_named_at_once_and_none_that_is_not_needed(tmp_pat
         built = f"RIG_KUBERNETES_DIR='{tmp_path}'" * is_built
         result = checkout.run(f"{built} PATH='{tmp_path / 'bin'}' .venv/bin/python -m sandbox")
         assert result.returncode == 1 and result.stdout.endswith(f"{wanted}\n")
+
+
+def test_a_mistake_in_the_settings_is_named_before_any_server_starts(tmp_path):
+    with checkout_with(tmp_path, java="", openssl="") as checkout:
+        (own := checkout.directory / "sandbox").unlink()
+        shutil.copytree(ROOT / "sandbox", own)
+        (own / "settings.yaml").write_text("maxWiat: 1h\n")
+        result = checkout.run(f"RIG_KUBERNETES_DIR='{tmp_path}' make sandbox")
+        assert result.returncode and "settings.yaml: maxWiat: not a setting" in result.stdout
+        assert "Starting" not in result.stdout
