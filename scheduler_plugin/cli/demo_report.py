@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from statistics import fmean
 
 from rich import box
-from rich.console import Console
+from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
@@ -22,6 +22,14 @@ from scheduler_plugin.simulation.workload import Trace
 
 _COLOURS = {"placed": "green", "rejected": "yellow", "invalid": "red"}
 _MOST_BACKFILLS = 2
+_TERMS = (
+    "A pod earns its value, less a part for the distance to its data (0.1 is the same rack). Under adaptive, scarce "
+    "room has a price, and a pod that would earn less waits. The invalid request is misspelt on purpose."
+)
+_POLICIES = (
+    "adaptive, the default, keeps room for the work that is worth most, so it may place fewer requests. binpack "
+    "fills the fullest node. spread picks the emptiest, as kube-scheduler does."
+)
 
 
 class _Day:
@@ -43,10 +51,10 @@ def show_demo(settings: EngineSettings) -> None:
     day = days[settings.policy]
     console.print(f"{DESCRIPTION}\n{len(workload.arrivals)} made-up requests arrive over a day, more than it can hold.")
     for title, content in {
-        f"Some decisions of {settings.policy}": _sample(day.decisions),
+        f"Some decisions of the {settings.policy} policy": Group(_sample(day.decisions), Text(_TERMS, "dim")),
         "A gang starts whole, and short work backfills the room that is reserved for it": _gang(day),
         f"Tenants, in the {settings.queue.order} order": _tenants(settings, day.decisions),
-        "The same day under each policy": _totals(days),
+        "The same day under each policy": Group(_totals(days), Text(_POLICIES, "dim")),
     }.items():
         console.print("", Text(title, "bold"), content, sep="\n")
     console.print("\nTo watch it live:     coupled-scheduler demo --serve")
@@ -92,7 +100,7 @@ def _events(gang: BackfilledGang, start: Decision) -> Iterator[tuple[float, str,
     nodes = ", ".join(first.reserved_nodes)
     yield first.time, start.request, f"has {nodes} reserved, to be free by {_clock(first.gang_expected)}"
     for each in gang.backfills[:_MOST_BACKFILLS]:
-        yield each.time, each.pod.key, f"backfills {each.pod.node}, as its limit is {span(each.pod.time_limit)}"
+        yield each.time, each.pod.key, f"backfills {each.pod.node}, as its time limit is {span(each.pod.time_limit)}"
         yield each.time + each.runtime, each.pod.key, "ends"
     yield start.time, start.request, f"starts whole, on {', '.join(sorted({each.node for each in start.pods or ()}))}"
 

@@ -53,6 +53,7 @@ def test_no_command_stands_outside_the_blocks_that_are_run():
 @pytest.mark.rig
 def test_the_tutorial(tmp_path):
     with Checkout(tmp_path, RIG_KAFKA_DIR=tool_dir("kafka"), RIG_KUBERNETES_DIR=tool_dir("kubernetes")) as checkout:
+        (report := checkout.directory / "report.html").unlink(missing_ok=True)  # a link to the developer's own
         sourced = ""
         for command, shown in steps():
             if command == "make sandbox":
@@ -69,6 +70,7 @@ def test_the_tutorial(tmp_path):
         terminal.press_ctrl_c()
         terminal.child.wait(30)
         assert "The sandbox has stopped" in terminal.text
+        report.unlink()
         checkout.assert_untouched()
 
 
