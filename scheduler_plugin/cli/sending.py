@@ -64,7 +64,7 @@ def _print_decisions(feed: DecisionFeed, unanswered: set[Source], timeout: float
     while unanswered:
         waited = time.monotonic() - began
         if waited >= timeout:
-            raise Failure(f"{len(unanswered)} have no decision after {timeout:g} s; they stay queued")
+            raise Failure(f"no decision after {timeout:g} s on {len(unanswered)} of the requests, which stay queued")
         if silent and waited > _PATIENCE:
             silent = False
             complain("no answer yet; is `coupled-scheduler run` reading this topic?")
