@@ -93,8 +93,9 @@ class Queue:
         workload.parked_as = key
         peers = self._parked.add(workload, key)
         if len(peers.entries) == 1:
-            self._controllers[peers] = pod.owner_key if pod.uid else ""
-            self._by_controller.setdefault(self._controllers[peers], {})[peers] = None
+            if pod.uid and pod.owner:
+                self._controllers[peers] = pod.owner_key
+                self._by_controller.setdefault(pod.owner_key, {})[peers] = None
             if workload.refusal and workload.refusal.reason in (refusals.PRICED_OUT, refusals.NOT_MATCHED):
                 self._priced.add(peers)
         self._owners[workload] = (workload.key, pod.uid) if pod.nominated_node else (workload.key,)
@@ -123,7 +124,8 @@ class Queue:
                 del self._parked_by_owner[owner]
             if not (peers := self._parked.remove(workload)).entries:
                 self._priced.discard(peers)
-                _discard(self._by_controller, self._controllers.pop(peers), peers)
+                if controller := self._controllers.pop(peers, ""):
+                    _discard(self._by_controller, controller, peers)
         elif (blocker := self._blockers.pop(workload, None)) is not None:
             _discard(self._blocked, blocker, workload)
 

@@ -152,3 +152,14 @@ def test_running_gangs_that_wait_do_not_use_up_the_allowance_of_others():
     world.add(pod("tiny", "100m"))  # A review comes only when room is about to be given out.
     world.run(100)
     assert "big" in {each.pod.name for each in world.engine.reservations.claimed.values()}
+
+
+def test_evicting_a_pod_with_no_owner_does_not_try_the_whole_queue_again():
+    world = World(node("only", "4"), pod("low", "4", nodeName="only"), preemption=True, maxWait="never")
+    world.send(*[pod(f"p{n}", "4", namespace=f"team-{n}") for n in range(40)])
+    world.run(100)
+    before = world.engine.attempts["unschedulable"]
+    world.add(pod("high", "4", priority=10, schedulerName="coupled-scheduler"))
+    world.run(100)
+    assert world.engine.evictions.counts["preempted"] == 1
+    assert world.engine.attempts["unschedulable"] - before < 10
