@@ -132,4 +132,4 @@ print(scene.refusal("claims").message)
 
 
 def test_the_library_is_loaded_only_for_a_selector_and_may_be_missing():
-    assert "install coupled-scheduler[devices]" in subprocess.check_output([sys.executable, "-c", _WITHOUT], text=True)
+    assert "pip install '.[devices]'" in subprocess.check_output([sys.executable, "-c", _WITHOUT], text=True)

@@ -9,7 +9,7 @@ from typing import Any
 from scheduler_plugin.cluster.devices.cel_values import from_amount, version
 from scheduler_plugin.model.devices.slices import Device, qualified
 
-NO_LIBRARY = "the CEL library is not installed; install coupled-scheduler[devices]"
+NO_LIBRARY = "the CEL library is not installed; run pip install '.[devices]' in the source folder"
 
 _LONGEST = 10 * 1024  # as the API server has it
 _MOST_EXPRESSIONS, _MOST_VERDICTS = 1024, 200_000
