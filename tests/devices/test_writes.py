@@ -10,6 +10,7 @@ from scheduler_plugin.engine.actions import Bind
 from scheduler_plugin.model.devices.claims import Allocation, Consumer, DeviceClaim, Grant
 from scheduler_plugin.model.devices.slices import DeviceSlice
 from scheduler_plugin.model.kinds import DEVICE_KINDS
+from scheduler_plugin.model.pod import Pod
 from scheduler_plugin.placement.writes import ClaimWrite, ReleaseClaim, ReserveClaim, WriteOutcome
 from scheduler_plugin.service.mirror import read_stored
 from tests.devices.support import DRIVER, GPUS, ONE, Scene, asking, claiming, gpu_node
@@ -141,3 +142,15 @@ def test_the_pods_of_a_shared_claim_are_added_in_few_writes():
     scene = Scene(GPUS, device_claim("shared", exactly("gpu")), *gpu_node("a", 1))
     scene.add(*[pod(f"p{n}", resourceClaims=[from_claim("shared")]) for n in range(20)])
     assert [len(each.pods) for each in scene.actions if isinstance(each, ReserveClaim)] == [1, 19]
+
+
+def test_a_dry_run_frees_what_it_imagined_for_pods_that_others_delete():
+    scene = Scene(GPUS, ONE, *gpu_node("a", 4)).add(
+        claiming("own"), asking("plain"), *_named("named"), claiming("stays")
+    )
+    for name in ("own", "plain", "named"):
+        scene.engine.forget(Pod, scene.pod(name).uid)
+    scene.server._claims.collect()
+    assert (
+        len(scene.claims.claims) == 2 and len(scene.cluster.devices.inventory.uses) == len(scene.devices("stays")) == 1
+    )
