@@ -2,6 +2,7 @@
 
 python -m benchmarks.planning cache [--case balanced] [--seed 1] [--turnover 0.05]
 python -m benchmarks.planning nodes [--nodes 1000] [--keep 700] [--seed 1]
+python -m benchmarks.planning solvers [--nodes 100] [--seed 1]     the solver of `plan nodes` beside `locate`
 """
 
 import argparse
@@ -10,10 +11,14 @@ import resource
 import subprocess
 import sys
 import tempfile
+import time
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
+
+from scheduler_plugin.algorithms.packing import FacilityProblem, locate
+from scheduler_plugin.algorithms.separable import choose_nodes
 
 PREFIX = "coupled-scheduler/"
 HOSTNAME, ZONE = "kubernetes.io/hostname", "topology.kubernetes.io/zone"
@@ -130,6 +135,29 @@ def run_nodes(nodes, keep, seed):
     )
 
 
+def run_solvers(nodes, seed):
+    """The cheapest nodes for half-full ones' pods, as far as facility location can put it: one resource, and any K."""
+    random = np.random.default_rng(seed)
+    cpus = random.choice([16, 32, 64], nodes)
+    prices, free, sizes, homes = cpus * random.uniform(0.03, 0.06, nodes), cpus.copy(), [], []
+    while free.sum() > cpus.sum() / 2:
+        sizes.append(random.choice([1, 2, 4]))
+        homes.append(random.choice(np.flatnonzero(free >= sizes[-1])))
+        free[homes[-1]] -= sizes[-1]
+    sizes, homes = np.array(sizes), np.array(homes)
+    fees = sizes * 0.03 / 360
+    problem = FacilityProblem.from_demands(prices, cpus, sizes, fees[:, None] * (homes[:, None] != np.arange(nodes)))
+    costs = {"opening_costs": prices, "moving_costs": fees}
+    solvers = {
+        "choose_nodes": lambda: choose_nodes(cpus[:, None], sizes[:, None], homes, at_most=nodes, **costs).cost,
+        "locate": lambda: locate(problem, time_limit=5).objective,
+    }
+    locate(FacilityProblem([1.0], [[1.0]], [[1.0]]))
+    for name, solver in solvers.items():
+        began = time.process_time()
+        print(f"{nodes} nodes, {name}: {solver():.3f} an hour, {time.process_time() - began:.1f} CPU s")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     commands = parser.add_subparsers(required=True)
@@ -140,6 +168,10 @@ def main():
         cache.add_argument(f"--{name}", type=int, default=default)
     for name, default in {"nodes": 1000, "keep": 700, "seed": 1}.items():
         nodes.add_argument(f"--{name}", type=int, default=default)
+    solvers = commands.add_parser("solvers")
+    for name, default in {"nodes": 100, "seed": 1}.items():
+        solvers.add_argument(f"--{name}", type=int, default=default)
+    solvers.set_defaults(run=run_solvers)
     cache.set_defaults(run=run_cache)
     nodes.set_defaults(run=run_nodes)
     arguments = vars(parser.parse_args())
