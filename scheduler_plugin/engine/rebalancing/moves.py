@@ -124,7 +124,7 @@ class Moves:
             self._resting[pod.owner_key] = self._timers.now + self._settings.cooldown
         elif destination := underway.destinations.pop(pod.uid, None):
             self._reservations.release(destination.key)
-        if (work := underway.wave_of) in self._defragmentations and work:
+        if (work := underway.wave_of) and work in self._defragmentations:
             self._wave_answered(work, underway.eviction, is_evicted)
         self._look_again(0.0)
 
