@@ -226,6 +226,29 @@ def test_only_the_holder_of_a_device_that_would_do_is_preempted(source):
     assert set(scene.run(10).nodes()) == spared | {"urgent"}
 
 
+@pytest.mark.parametrize("make", [claiming, asking])
+def test_no_more_are_preempted_while_the_controller_has_yet_to_free_a_victims_claim(make):
+    scene, late = Scene(GPUS, ONE, HIGH, *gpu_node("a"), *gpu_node("b"), preemption=True), []
+    scene.add(*[make(f"low-{n}") for n in range(4)])
+    free, scene.server._claims.pod_gone = scene.server._claims.pod_gone, lambda *given: late.append(given)
+    scene.add(claiming("urgent", priorityClassName="high", priority=1000)).run(40)
+    for each in late:
+        free(*each)
+    assert len(scene.run(10).nodes()) == 4 and "urgent" in scene.nodes()
+
+
+def test_a_share_draws_nothing_from_counters_that_have_shrunk():
+    def card(total, generation):
+        draws = [{"counterSet": "c", "counters": counters(slices=4)}]
+        part = device("d", capacity={"memory": "80Gi"}, allowMultipleAllocations=True, consumesCounters=draws)
+        sets = {"sharedCounters": [{"name": "c", "counters": counters(slices=total)}]}
+        return pool(DRIVER, "a", sets, [part], nodeName="a", generation=generation)
+
+    small = claim_template("one", exactly("gpu", capacity={"requests": {"memory": "1Gi"}}))
+    scene = Scene(GPUS, small, node("a"), *card(4, 1)).add(claiming("first"))
+    assert len(scene.add(*card(3, 2)).add(claiming("second")).nodes()) == 2
+
+
 def test_a_gang_preempts_for_devices():
     urgent = _job("urgent", 3)
     urgent["spec"]["template"]["spec"]["priorityClassName"] = "high"
@@ -309,6 +332,13 @@ def test_admin_access_needs_a_permission_only_from_the_topic():
     assert Scene(*objects, permissions={"adminAccess": True}).send(claiming("asked", "admin")).nodes()
 
 
+def test_admin_access_is_seen_in_the_allocation_of_a_claim_that_is_not_supported():
+    claim = device_claim("c", exactly("gpu", adminAccess=True, derivedAttributes=[{"name": "x/y", "expression": "1"}]))
+    result = {"request": "main", "driver": DRIVER, "pool": "a", "device": "gpu-0", "adminAccess": True}
+    scene = Scene(GPUS, claim | {"status": {"allocation": {"devices": {"results": [result]}}}}, *gpu_node("a"))
+    assert _outcomes(scene.send(pod("p", resourceClaims=[from_claim("c")]))) == {"p": ("invalid", "NotAllowed")}
+
+
 def test_a_request_cannot_use_the_claim_that_was_made_for_another_pod():
     scene = Scene(GPUS, ONE, *gpu_node("a")).add(claiming("owner"))
     name = scene.pod("owner").devices.made["device"]
@@ -322,6 +352,8 @@ def test_a_request_cannot_use_the_claim_that_was_made_for_another_pod():
     [
         ({"derivedAttributes": [{"name": "x/y", "expression": "1"}]}, {}, "derivedAttributes is off by default"),
         ({"count": 33}, {}, "a claim can have 32"),
+        ({"count": 2**63 - 1}, {"allowMultipleAllocations": True}, "a claim can have 32"),
+        ({"count": 2**64}, {}, "a claim can have 32"),
         ({"capacity": {"requests": {"memory": "lots"}}}, {}, "capacity.requests.memory: 'lots' is not a quantity"),
         ({}, {"nodeAllocatableResources": {"cpu": {}}}, "nodeAllocatableResources"),
         ({}, {"attributes": {"ids": {"ints": [1]}}}, "list attributes"),

@@ -7,14 +7,14 @@ from msgspec.structs import replace
 
 from scheduler_plugin.engine import events
 from scheduler_plugin.engine.actions import Bind
-from scheduler_plugin.model.devices.claims import Allocation, Consumer, DeviceClaim, Grant
+from scheduler_plugin.model.devices.claims import EXTENDED_MARK, Allocation, Consumer, DeviceClaim, Grant
 from scheduler_plugin.model.devices.slices import DeviceSlice
 from scheduler_plugin.model.kinds import DEVICE_KINDS
 from scheduler_plugin.model.pod import Pod
 from scheduler_plugin.placement.writes import ClaimWrite, ReleaseClaim, ReserveClaim, WriteOutcome
 from scheduler_plugin.service.mirror import read_stored
 from tests.devices.support import DRIVER, GPUS, ONE, Scene, asking, claiming, gpu_node
-from tests.rig.devices import device_claim, exactly, from_claim
+from tests.rig.devices import device_claim, exactly, from_claim, selectors
 from tests.rig.objects import pod, terms
 
 
@@ -136,6 +136,33 @@ def test_a_claim_that_cannot_be_read_keeps_its_devices():
     scene = Scene(GPUS, ONE, *gpu_node("a", 1))
     scene.engine.observe(read_stored(DEVICE_KINDS["ResourceClaim"], json.dumps(newer).encode())[0])
     assert not scene.add(claiming("p")).nodes()
+
+
+@pytest.mark.parametrize("is_seen_deleted", [True, False])
+def test_a_claim_that_is_made_again_does_not_get_what_was_promised_to_the_first(is_seen_deleted):
+    def of_model(model):
+        return device_claim(
+            "c", exactly("gpu", selectors=selectors(f'device.attributes["{DRIVER}"].model == "{model}"'))
+        )
+
+    scene = Scene(GPUS, of_model("a"), *gpu_node("a", 1, "a"), *gpu_node("b", 1, "b"))
+    _held_back(scene, ReserveClaim)
+    scene.add(pod("p", resourceClaims=[from_claim("c")]))
+    if is_seen_deleted:
+        scene.engine.forget(DeviceClaim, "default/c")
+    scene.add(of_model("b")).run(10)
+    scene.engine.handle(events.ClaimWritten(WriteOutcome("default/c", 7)))
+    assert scene.run(30).devices("p") == ["b/gpu-0"]
+
+
+@pytest.mark.parametrize(("make", "namespace"), [(claiming, "default"), (asking, "other")])
+def test_a_claim_that_only_says_it_is_for_a_pods_extended_resources_is_left_alone(make, namespace):
+    stray, user = device_claim("stray", exactly("gpu"), namespace=namespace), make("p")
+    owner = {"apiVersion": "v1", "kind": "Pod", "name": "p", "uid": "u", "controller": True}
+    stray["metadata"] |= {"annotations": {EXTENDED_MARK: "true"}, "ownerReferences": [owner]}
+    user["metadata"]["uid"] = "u"
+    scene = Scene(GPUS, ONE, stray, *gpu_node("a")).add(user).run(60)
+    assert scene.nodes() and f"{namespace}/stray" in scene.claims.claims
 
 
 def test_the_pods_of_a_shared_claim_are_added_in_few_writes():

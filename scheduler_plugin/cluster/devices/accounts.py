@@ -12,7 +12,7 @@ from collections.abc import Iterable
 from scheduler_plugin.cluster.devices.inventory import Inventory
 from scheduler_plugin.cluster.devices.pools import DevicePool, Entry, counter_sets
 from scheduler_plugin.cluster.devices.selections import Selections, Share
-from scheduler_plugin.model.devices.claims import MOST_CONSUMERS, Alternative, DeviceSpec, Grant, Wanted
+from scheduler_plugin.model.devices.claims import MOST_CONSUMERS, MOST_DEVICES, Alternative, DeviceSpec, Grant, Wanted
 from scheduler_plugin.model.devices.slices import CLASS_PREFIX, DeviceClass, Reach
 from scheduler_plugin.model.prices import THOUSANDTHS
 
@@ -114,9 +114,10 @@ class Accounts:
         selection.counted = len(entries)
         charges = [charge for charge, own in selection.by_charge.items() if any(is_listed[at] for at in reversed(own))]
         least = dict(sorted(charges, reverse=True))
+        count = min(alternative.count or 1, MOST_DEVICES)
         if len(least) > 1 or alternative.is_admin:
             return Counter()
-        return Counter({name: amount * (alternative.count or 1) for name, amount in least.items() if name})
+        return Counter({name: amount * count for name, amount in least.items() if name})
 
 
 def of_class(device_class: DeviceClass, count: int, name: str = "") -> Alternative:

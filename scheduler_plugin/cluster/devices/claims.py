@@ -26,14 +26,15 @@ class Promise:
 
 
 class DeviceClaims:
-    def __init__(self, inventory: Inventory, classes: dict[str, DeviceClass]) -> None:
-        self._inventory, self._classes = inventory, classes
+    def __init__(self, inventory: Inventory, classes: dict[str, DeviceClass], pods: dict[str, Pod]) -> None:
+        self._inventory, self._classes, self._pods = inventory, classes, pods
         self.claims: dict[str, DeviceClaim] = {}
         self.templates: dict[str, ClaimTemplate] = {}
         self.promises: dict[str, Promise] = {}
         self.users: dict[str, dict[str, bool]] = {}  # by claim: the UIDs of the unfinished pods that name it
         self.joining: dict[str, dict[str, str]] = {}  # by shared claim: each pod with a place, by its place's key
-        self.extended: dict[str, str] = {}  # by a pod's UID: the claim that was made for its extended resources
+        self._extended: dict[str, str] = {}  # by a pod's namespace/UID: the claim for its extended resources
+        self._ending: set[str] = set()  # claims that may have only pods that have ended, until the controller acts
         self.by_pool: dict[PoolId, dict[str, bool]] = {}
         self.busy: set[str] = set()  # claims that a write of ours is releasing, or may yet change
         self._absent: set[str] = set()
@@ -41,11 +42,13 @@ class DeviceClaims:
 
     def set_claim(self, key: str, claim: DeviceClaim | None) -> DeviceClaim | None:
         old = put(self.claims, key, claim)
-        if claim and claim.allocation and (promise := self.promises.pop(key, None)):
+        is_gone = old is not None and (claim is None or claim.uid != old.uid)
+        (self._ending.add if claim and self._is_left(claim) else self._ending.discard)(key)
+        if (is_gone or (claim and claim.allocation)) and (promise := self.promises.pop(key, None)):
             self._inventory.count(promise.grants, -1)
         for each, sign in ((old, -1), (claim, 1)):
             if each and each.is_extended and each.owner:
-                put(self.extended, each.owner.uid, key if sign > 0 else None)
+                put(self._extended, f"{key.partition('/')[0]}/{each.owner.uid}", key if sign > 0 else None)
             if each and each.allocation:
                 self._inventory.count(each.allocation.grants, sign)
                 for grant in each.allocation.grants:
@@ -55,9 +58,17 @@ class DeviceClaims:
     def keys_of(self, pod: Pod) -> list[str]:
         """Of the claims that it names or that were made for it, whether or not they exist."""
         keys = [key for use in pod.device_claims if (key := claim_key(pod, use))]
-        if pod.uid in self.extended:
-            keys.append(self.extended[pod.uid])
+        if extended := self.extended_of(pod):
+            keys.append(extended)
         return list(dict.fromkeys(keys))
+
+    def extended_of(self, pod: Pod) -> str:
+        """The key of the claim that was made for its extended resources, if there is one."""
+        is_asked = self._extended and pod.devices and pod.devices.extended
+        return self._extended.get(f"{pod.namespace}/{pod.uid}", "") if is_asked else ""
+
+    def pod_ended(self, pod: Pod) -> None:
+        self._ending.update(key for key in self.keys_of(pod) if key in self.claims)
 
     def promise(self, key: str, promise: Promise) -> None:
         self.promises[key] = promise
@@ -74,15 +85,16 @@ class DeviceClaims:
 
     @contextmanager
     def without(self, pods: Iterable[Pod]) -> Iterator[None]:
-        """With the devices free that nobody else than these pods has."""
+        """With the devices free that only these pods have, or pods that have ended."""
+        if self._ending and not self._absent:
+            self._ending = {key for key in self._ending if self._is_left(self.claims[key])}
         leaving = {pod.uid: pod for pod in pods if pod.devices and pod.uid not in self._absent}
         self._absent |= leaving.keys()
         lifted = {
             key: claim.allocation.grants
-            for pod in leaving.values()
-            for key in self.keys_of(pod)
-            if (claim := self.claims.get(key)) and claim.allocation and claim.consumers and key not in self._lifted
-            if all(each.uid in self._absent for each in claim.consumers) and key not in self.joining
+            for key in (*self._ending, *[key for pod in leaving.values() for key in self.keys_of(pod)])
+            if (claim := self.claims.get(key)) and claim.allocation and self._is_left(claim)
+            if key not in self._lifted and key not in self.joining
         }
         self._lifted |= lifted.keys()
         for grants in lifted.values():
@@ -117,6 +129,13 @@ class DeviceClaims:
         if key in self.promises or self.claims[key].is_reserved_for(pod.uid):
             return self.refusal(pod, key, is_own=True)
         return Refusal("ClaimInUse", f"resource claim {key} is left from an earlier try")
+
+    def _is_left(self, claim: DeviceClaim) -> bool:
+        """Whether it has consumers, and each is a pod that has ended or is taken to have."""
+        return bool(claim.consumers) and all(
+            each.uid in self._absent or not (each.api_group or ((pod := self._pods.get(each.uid)) and not pod.finished))
+            for each in claim.consumers
+        )
 
     def _trouble(self, key: str) -> Refusal | None:
         title, promise = f"resource claim {key}", self.promises.get(key)

@@ -142,5 +142,5 @@ def _exceeds(entry: Entry, uses: dict[DeviceId, Use]) -> bool:
         sum(each.device.counters.get(counter, 0) for each in pool.partitions[counter[0]] if each.id in uses)
         > pool.counters[counter]
         for counter in device.counters
-        if pool.left[counter] < 0
+        if pool.left[counter] < 0 and uses[entry.id].shares < 2  # A further share draws on no counter.
     )

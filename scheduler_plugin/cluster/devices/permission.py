@@ -15,7 +15,8 @@ def not_permitted(cluster: Cluster, pod: Pod) -> Refusal | None:
         if claim and use.claim and claim.owner and claim.owner.kind == "Pod":
             return Refusal("NotAllowed", f"{place}: resource claim {claim.key} was made for another pod")
         asked = claim or claims.templates.get(f"{pod.namespace}/{use.template}")
-        if asked and asked.spec.is_admin and not cluster.settings.requests_may_administer:
+        is_granted = claim and claim.allocation and any(each.is_admin for each in claim.allocation.grants)
+        if asked and (asked.spec.is_admin or is_granted) and not cluster.settings.requests_may_administer:
             return Refusal(
                 "NotAllowed", f"{place}: adminAccess in {asked.key} is not allowed by permissions.adminAccess"
             )

@@ -33,7 +33,7 @@ class Devices:
         self.inventory = inventory = Inventory()
         self.selections = Selections(nodes, inventory, self.classes)
         self.accounts = Accounts(inventory, self.selections, self.classes)
-        self.claims = DeviceClaims(inventory, self.classes)
+        self.claims = DeviceClaims(inventory, self.classes, pods)
         self.room: dict[Reach, Amounts] = {}  # what the nodes in each reach have
         self.totals: Amounts = Counter()
         self.outdated_nodes: set[str] = set()
@@ -110,6 +110,8 @@ class Devices:
         """Returns the pod with its devices among its requests."""
         if not (self.classes or (pod and pod.device_claims) or (old and old.device_claims)):
             return pod and self.charged(pod)
+        if old and (pod is None or pod.finished):
+            self.claims.pod_ended(old)
         is_refused = self.waiting.pop(uid, False)
         if pod and self._waits(pod):
             self.waiting[uid] = is_refused
@@ -168,7 +170,7 @@ class Devices:
             is_to_come = use.template and (made := claim_key(pod, use)) != "" and made not in claims.claims
             if is_to_come and (template := claims.templates.get(f"{pod.namespace}/{use.template}")):
                 charge.update(accounts.least(template.spec))
-        extended = claims.claims.get(claims.extended.get(pod.uid, ""))
+        extended = claims.claims.get(claims.extended_of(pod))
         if extended and extended.allocation:
             asked = Counter({name: amount for name, amount in own.items() if name in accounts.backing})
             charge.update(accounts.taken(extended.allocation.grants) - asked)

@@ -14,6 +14,7 @@ from scheduler_plugin.queueing.timers import Timers
 from scheduler_plugin.queueing.workload import Member, Stage, State, Workload
 
 _MOST_EXTENSIONS = 4
+_MOST_MOVES = 8  # of one pod at one moment, to places where its claims then fail at once
 _GATED = Refusal("SchedulingGated", "admission gated the pod or gave it to another scheduler")
 _CLAIM_LOST = Refusal("NoClaim", "a claim lost its volume or devices while the other pods got ready")
 
@@ -147,12 +148,14 @@ class Starting:
         if member.stage is Stage.CHECKED and is_needed:
             preparation.begin(pod.uid, pod)
             member.stage = Stage.CLAIMING
+        moves = 0
         while member.stage is Stage.CLAIMING and (result := preparation.advance(pod.uid, pod, now)) is not True:
             if not result:
                 return None
             # A named claim may be promised to other pods too, so then all start anew.
             self._workloads.give_back(member)
-            if not all(use.template for use in pod.volumes) or self._placing.again(member, is_owed=True):
+            may_move = (moves := moves + 1) <= _MOST_MOVES and all(use.template for use in pod.volumes)
+            if not may_move or self._placing.again(member, is_owed=True):
                 return result
             preparation.begin(pod.uid, pod)
         if member.stage is Stage.CLAIMING:
@@ -182,8 +185,8 @@ class Starting:
                 has_moved = True
                 if refusal := self._placing.again(member, is_owed=True):
                     return refusal
-        if has_moved and not all(self._preparation.is_complete(member.pod) for member in members):
-            return _CLAIM_LOST  # Its new node has no device plugin.
+        if not all(self._preparation.is_complete(each.pod) for each in members if each.pod.devices):
+            return _CLAIM_LOST  # The check has promised it devices that are not written.
         # A pod that moved may have left one that needs its company.
         return next(filter(None, map(self._placing.recheck, members)), None) if has_moved and len(members) > 1 else None
 

@@ -193,7 +193,8 @@ class ClaimBinding(Preparer):
         uids = [each.uid for each in claim.consumers]
         if claim.owner and not uids and (claim.allocation or (claim.is_extended and not claim.deleting)):
             uids = [claim.owner.uid]
-        if pods := [self._cluster.pods[uid] for uid in uids if self._devices.waiting.get(uid)]:
+        idle = [self._cluster.pods[uid] for uid in uids if self._devices.waiting.get(uid)]
+        if pods := [pod for pod in idle if key.startswith(f"{pod.namespace}/")]:
             self._flights[key] = _Flight(True, claim.uid)
             self._claims.busy.add(key)
             self.writes.append(ReleaseClaim(claim, pods))

@@ -54,7 +54,7 @@ class DeviceSide(Side):
 
     def key(self, pod: Pod) -> Hashable:
         """Pods whose own claims are open and ask for the same are alike."""
-        parts: list[Hashable] = [self._claims.extended.get(pod.uid)]
+        parts: list[Hashable] = [self._claims.extended_of(pod)]
         parts += (pod.devices.extended, pod.devices.names_extended_claim) if pod.devices else ()
         for use in pod.device_claims:
             claim = self._claims.claims.get(key := claim_key(pod, use) or "")
@@ -131,9 +131,9 @@ class DeviceSide(Side):
 
     def _add_extended(self, need: DeviceNeed, pod: Pod) -> None:
         backed, is_named = self._backed(pod), bool(pod.uid and pod.devices and pod.devices.names_extended_claim)
-        if not (pod.devices and (backed or is_named)):
+        if not (pod.devices and (backed or is_named or self._claims.extended_of(pod))):
             return
-        key = self._claims.extended.get(pod.uid) or (extended.extended_key(pod) if pod.uid else "")
+        key = self._claims.extended_of(pod) or (extended.extended_key(pod) if pod.uid else "")
         if key and (refusal := self._claims.extended_refusal(pod, key)):
             raise Obstacle(refusal.reason, refusal.message)
         if self._fix(need, key, self._claims.claims.get(key)):
