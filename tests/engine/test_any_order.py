@@ -398,6 +398,8 @@ def leftovers(value, path, seen):
                 "_histories",
                 "_seen_once",
                 "_recurring",
+                "_follow_ups._habits",
+                "_follow_ups._kept",
                 "_offered",
                 "_backlog._members",
                 "timers._heap",
