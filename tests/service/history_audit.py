@@ -99,7 +99,11 @@ def breaches(records, decisions, letters, pod_states, expired=None):
     An expired record may have no answer, if nothing was ever said of it and nothing of it was bound.
     """
     known, letters = {position(each["source"]) for each in decisions if each.get("source")}, Counter(letters)
-    records = records | {source: value for source, value in (expired or {}).items() if source in known}
+    expired = expired or {}
+    # A broker that is killed before it has saved its logs' start offsets shows deleted records again.
+    records = {
+        source: value for source, value in (records | expired).items() if source in known or source not in expired
+    }
     answers, bound = defaultdict(list), defaultdict(dict)
     for decision in decisions:
         if decision["outcome"] in ANSWERS:
