@@ -17,6 +17,7 @@ from scheduler_plugin.history.recording import NEEDED_KINDS, OPTIONAL_KINDS, Sta
 from scheduler_plugin.kube import Api, ApiError, Watch, is_served
 from scheduler_plugin.model.errors import BadInput
 from scheduler_plugin.model.kinds import Kind
+from scheduler_plugin.model.stored_json import read_json
 
 _MARK_EVERY = 10.0
 _LOOK_EVERY = 30.0  # for an optional kind that is missing or forbidden
@@ -49,12 +50,12 @@ class _Sink:
         self._write(self._if_changed(raw))
 
     def deleted(self, raw: msgspec.Raw) -> None:
-        document = essentials(self._kind, msgspec.json.decode(raw))
+        document = essentials(self._kind, read_json(msgspec.json.decode, raw))
         self._written.pop(document["metadata"]["uid"], None)
         self._write(line(document, Stamp(now(), gone=True)))
 
     def _if_changed(self, raw: msgspec.Raw) -> bytes:
-        document = essentials(self._kind, msgspec.json.decode(raw))
+        document = essentials(self._kind, read_json(msgspec.json.decode, raw))
         uid, digest = document["metadata"]["uid"], hash(msgspec.json.encode(document))
         if self._written.get(uid) == digest:
             return b""

@@ -4,6 +4,8 @@ from typing import TypeVar
 
 import msgspec
 
+from scheduler_plugin.model.stored_json import read_json
+
 _T = TypeVar("_T")
 _LONGEST_PLAIN_MESSAGE = 500
 
@@ -78,6 +80,6 @@ class ApiError(Exception):
 
 def decode_answer(decoder: msgspec.json.Decoder[_T], body: bytes | msgspec.Raw) -> _T:
     try:
-        return decoder.decode(body)
+        return read_json(decoder.decode, body)
     except msgspec.DecodeError as error:
         raise ApiError(0, "UnreadableAnswer", str(error)) from error

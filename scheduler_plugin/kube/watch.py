@@ -14,6 +14,7 @@ import structlog
 
 from scheduler_plugin.kube.api import Api, Lane, backoff
 from scheduler_plugin.kube.errors import ApiError, decode_answer
+from scheduler_plugin.model.stored_json import read_json
 
 _PAGE_SIZE = 500
 _PAGE_TIMEOUT = 60.0  # as the server's own
@@ -251,7 +252,7 @@ class Watch:
 
     def _deliver(self, lines: bytes) -> None:
         try:
-            events = _EVENT.decode_lines(lines)
+            events = read_json(_EVENT.decode_lines, lines)
         except msgspec.DecodeError as error:
             # Resuming would fetch the same bytes again.
             raise ApiError(410, "UnreadableAnswer", str(error)) from error

@@ -8,6 +8,7 @@ import msgspec
 from scheduler_plugin.model.documents import Document, tidy
 from scheduler_plugin.model.errors import BadInput
 from scheduler_plugin.model.keys import PREFIX
+from scheduler_plugin.model.stored_json import read_json
 
 # JSON from the API server, or a document from a file or record.
 Encoded = bytes | msgspec.Raw | Document
@@ -84,10 +85,10 @@ def decode(encoded: Encoded, into: type[W]) -> W:
     try:
         if isinstance(encoded, dict):
             return msgspec.convert(encoded, into)
-        decoded: W = _decoder(into).decode(encoded)
+        decoded: W = read_json(_decoder(into).decode, encoded)
         return decoded
     except msgspec.ValidationError:
-        document = encoded if isinstance(encoded, dict) else msgspec.json.decode(encoded)
+        document = encoded if isinstance(encoded, dict) else read_json(msgspec.json.decode, encoded)
     try:
         return msgspec.convert(tidy(document), into)
     except msgspec.ValidationError as error:

@@ -20,6 +20,7 @@ from scheduler_plugin.model.pod import Pod
 from scheduler_plugin.model.quantity import LARGEST
 from scheduler_plugin.model.salvage import WHOLE_NODE, salvage_pod
 from scheduler_plugin.model.storage import Claim, StorageClass, Volume
+from scheduler_plugin.model.stored_json import read_json
 from scheduler_plugin.model.wire import Object, decode
 from scheduler_plugin.service.claim_writes import fence
 from scheduler_plugin.service.discovery import DeviceWatch, GangWatch, OptionalWatch
@@ -52,7 +53,7 @@ def read_stored(kind: Kind, raw: bytes | msgspec.Raw) -> tuple[Record | None, Ba
                 return kind.read(document | {"spec": document.get("spec", {}) | sized}), error
         if kind.record is DeviceClaim:
             with suppress(BadInput):
-                claim = read_claim(msgspec.json.decode(raw) | {"spec": {}})
+                claim = read_claim(read_json(msgspec.json.decode, raw) | {"spec": {}})
                 return replace(claim, spec=DeviceSpec(unsupported=f"it cannot be read: {error}")), error
         return None, error
 

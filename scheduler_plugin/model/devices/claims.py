@@ -233,9 +233,9 @@ def _spec(wire: _Devices) -> DeviceSpec:
             raise BadInput(f"spec.devices.requests: the limit is {_MOST_REQUESTS}")
         requests = tuple([_request(each) for each in wire.requests])
         constraints = tuple([_constraint(each) for each in wire.constraints])
+        config = tuple([(each.requests, each.encoded()) for each in wire.config])
     except BadInput as error:
         return DeviceSpec(unsupported=str(error))
-    config = tuple([(each.requests, msgspec.json.encode(each.opaque)) for each in wire.config])
     return _shared(DeviceSpec(requests, constraints, config))
 
 

@@ -8,10 +8,12 @@ from msgspec import field
 from scheduler_plugin.model.errors import BadInput, quoted
 from scheduler_plugin.model.quantity import read_amounts, thousandths, unix_time
 from scheduler_plugin.model.selectors import NodeSelector, Taint
+from scheduler_plugin.model.stored_json import DEEPEST
 from scheduler_plugin.model.wire import Encoded, Object, Wire, decode
 
 CLASS_PREFIX = "deviceclass.resource.kubernetes.io/"
 OFF_BY_DEFAULT = ("list attributes", "compatibilityGroups", "nodeAllocatableResources", "skipNodeOperations")
+_DEEPEST_CONFIG = DEEPEST // 2  # so that one which was cut short on reading is never passed on
 Quantity = str | int | float
 Attribute = tuple[str, int | bool | str]  # its type, so that 1 differs from true, and its value
 DeviceId = tuple[str, str, str]  # driver, pool and name
@@ -104,6 +106,14 @@ class WireSelector(Wire, frozen=True):
 class WireConfig(Wire, frozen=True):
     requests: tuple[str, ...] = ()
     opaque: dict[str, Any] = {}
+
+    def encoded(self) -> bytes:
+        level: list[Any] = [self.opaque]
+        for _ in range(_DEEPEST_CONFIG):
+            parts = [each.values() if isinstance(each, dict) else each for each in level]
+            if not (level := [each for part in parts for each in part if isinstance(each, dict | list)]):
+                return msgspec.json.encode(self.opaque)
+        raise BadInput(f"config: opaque parameters are nested more than {_DEEPEST_CONFIG} deep")
 
 
 def amounts(quantities: dict[str, Quantity], place: str) -> dict[str, int]:
@@ -278,7 +288,7 @@ def read_class(encoded: Encoded) -> DeviceClass:
     return DeviceClass(
         wire.metadata.name,
         tuple([each.cel.expression for each in wire.spec.selectors]),
-        tuple([msgspec.json.encode(each.opaque) for each in wire.spec.config]),
+        tuple([each.encoded() for each in wire.spec.config]),
         wire.spec.extended_resource_name,
         unix_time(wire.metadata.creation_timestamp),
     )
