@@ -1,14 +1,16 @@
 """CEL selectors as Kubernetes evaluates them, and what they may cost."""
 
+import os
+import signal
 import subprocess
 import sys
 
 import pytest
 
-from scheduler_plugin.cluster.devices import expressions
+from scheduler_plugin.cluster.devices import cel_process, expressions
 from scheduler_plugin.cluster.devices.expressions import Expressions
 from tests.cluster.support import read
-from tests.devices.support import DRIVER, GPUS, Scene, claiming, gpu_node
+from tests.devices.support import DRIVER, GPUS, ONE, Scene, claiming, gpu_node
 from tests.rig.devices import claim_template, device, exactly, pool, selectors
 
 OWN, MEMORY = f'device.attributes["{DRIVER}"]', f'device.capacity["{DRIVER}"].memory'
@@ -133,3 +135,35 @@ print(scene.refusal("claims").message)
 
 def test_the_library_is_loaded_only_for_a_selector_and_may_be_missing():
     assert "pip install '.[devices]'" in subprocess.check_output([sys.executable, "-c", _WITHOUT], text=True)
+
+
+def _tenfold(start, step):
+    return f"cel.bind(a, {start}, " + f"cel.bind(a, {step}, " * 10 + "a == a" + ")" * 11
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "[optional.none()].indexOf(optional.none()) == 0",
+        r'"%s".format([b"\xff"]).find("a") == ""',
+        r'{"a": 1}["%s".format([b"\xff"])] == 1',
+        f'{[1] * 10}.all(a, {[1] * 200}.all(b, "{"x" * 4000}".findAll(".").size() > 0))',
+        _tenfold('"x"', " + ".join("a" * 10)),
+        _tenfold("[1]", f"[{', '.join('a' * 10)}]"),
+    ],
+    ids=["optional", "bad text", "bad text in an error", "slow in Python", "memory", "slow in the library"],
+)
+def test_a_selector_that_the_library_does_not_survive_holds_up_only_its_own_pods(text):
+    scene = Scene(GPUS, ONE, claim_template("bad", exactly("gpu", selectors=selectors(text))), *gpu_node("a"))
+    scene.add(claiming("bad", "bad"), claiming("good"))
+    assert scene.refusal("bad").reason == "BadSelector" and list(scene.nodes()) == ["good"]
+    assert _verdict(f"{OWN}.cores == 108") is True
+
+
+def test_evaluation_goes_on_after_its_process_is_killed(monkeypatch):
+    children, popen = [], subprocess.Popen
+    monkeypatch.setattr(subprocess, "Popen", lambda *a, **k: children.append(popen(*a, **k)) or children[-1])
+    monkeypatch.setattr(cel_process, "_evaluator", lambda _, own=cel_process._Evaluator(): own)  # noqa: B008
+    assert _verdict("1 == 1") is True
+    os.killpg(children[0].pid, signal.SIGKILL)
+    assert _verdict("1 == 2") is False and len(children) == 2

@@ -1,4 +1,4 @@
-"""The CEL library's environment, with the functions that Kubernetes adds. Imported only once a selector needs it."""
+"""The CEL library's environment, with the functions that Kubernetes adds. Only `cel_process` loads it."""
 
 from collections.abc import Callable
 from typing import Any

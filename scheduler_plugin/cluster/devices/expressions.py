@@ -1,20 +1,19 @@
 """CEL selectors, each evaluated once for each kind of device, at a bounded cost."""
 
 import re
-import time
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from fractions import Fraction
 from typing import Any
 
+from scheduler_plugin.cluster.devices.cel_process import TOO_SLOW, ask
 from scheduler_plugin.cluster.devices.cel_values import from_amount, version
 from scheduler_plugin.model.devices.slices import Device, qualified
-
-NO_LIBRARY = "the CEL library is not installed; run pip install '.[devices]' in the source folder"
 
 _LONGEST = 10 * 1024  # as the API server has it
 _MOST_EXPRESSIONS, _MOST_VERDICTS = 1024, 200_000
 # The library does not report a cost, so processor time stands for it: some to begin with, and more for each device.
 _FIRST_SECONDS, _SECONDS_EACH = 1.0, 0.0002
+_MOST_SECONDS = 0.25  # for one device
 
 _TEXT = r"""(?:"(?:[^"\\\n]|\\.)*"|'(?:[^'\\\n]|\\.)*')"""
 _PLAIN = r"""["']([\w.-]+)["']"""
@@ -29,19 +28,17 @@ Verdict = bool | str  # or the error
 
 class Expression:
     def __init__(self, text: str) -> None:
-        self.fault = ""  # why it cannot be used on any device
+        fault = ""
+        if len(text) > _LONGEST:
+            text, fault = "", f"it is longer than {_LONGEST} characters"
         self.verdicts: dict[Hashable, Verdict] = {}
         self._names = _names_read(text)
         self._domains = re.findall(rf"(?={_PLAIN})", text)
         self._seconds_left = _FIRST_SECONDS
-        try:
-            self._evaluate = _compile(text)
-        except ImportError:
-            self.fault = NO_LIBRARY
-        except (RuntimeError, TypeError) as error:
-            self.fault = (
-                "it does not compile: " + str(error).partition("\n")[0].removeprefix("INVALID_ARGUMENT: ")[:200]
-            )
+        # Kubernetes gives an empty map for a domain that the device lacks, though `in` does not find that domain.
+        self._text = _LOOKUP.sub(lambda found: found[0] + ("OrEmpty" if found[1] else ""), text)
+        # The user's own text is compiled, so that an error gives its place in that.
+        self.fault = fault or ask(text, None, _MOST_SECONDS).fault  # why it cannot be used on any device
 
     def kind_of(self, driver: str, device: Device) -> Hashable:
         """All that the expression can see of the device. Devices often differ only in a UUID that it does not read."""
@@ -55,12 +52,10 @@ class Expression:
             value = self._as_value(driver, device)
         except ValueError as error:
             return str(error)
-        began = time.thread_time()
-        verdict = self._evaluate(value)
-        self._seconds_left = min(self._seconds_left + _SECONDS_EACH - (time.thread_time() - began), _FIRST_SECONDS)
-        if self._seconds_left < 0:
-            self.fault = "it takes too long to evaluate"
-        return verdict if isinstance(verdict, bool) else verdict[:200]
+        verdict, seconds, fault = ask(self._text, value, _MOST_SECONDS)
+        self._seconds_left = min(self._seconds_left + _SECONDS_EACH - seconds, _FIRST_SECONDS)
+        self.fault = fault or (TOO_SLOW if self._seconds_left < 0 else "")
+        return fault or verdict
 
     def _as_value(self, driver: str, device: Device) -> dict[str, Any]:
         attributes: dict[str, dict[str, Any]] = {}
@@ -83,7 +78,7 @@ class Expression:
 
 
 class Expressions:
-    """The library leaks a little on each call into Python, so verdicts are kept."""
+    """Verdicts are kept, as each takes an exchange with another process."""
 
     def __init__(self) -> None:
         self._known: dict[str, Expression] = {}  # the longest unused first
@@ -107,16 +102,6 @@ class Expressions:
             verdict = expression.verdicts[kind] = expression.evaluate(driver, device)
             self._verdicts, self.evaluations = self._verdicts + 1, self.evaluations + 1
         return verdict
-
-
-def _compile(text: str) -> Callable[[dict[str, Any]], Verdict]:
-    from scheduler_plugin.cluster.devices.cel_library import compiled
-
-    if len(text) > _LONGEST:
-        raise RuntimeError(f"it is longer than {_LONGEST} characters")
-    compiled(text)  # so that an error gives its place in the user's own text
-    # Kubernetes gives an empty map for a domain that the device lacks, though `in` does not find that domain.
-    return compiled(_LOOKUP.sub(lambda found: found[0] + ("OrEmpty" if found[1] else ""), text))
 
 
 def _names_read(text: str) -> list[str] | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from scheduler_plugin.cluster.devices.expressions import NO_LIBRARY
+from scheduler_plugin.cluster.devices.cel_process import NO_LIBRARY
 from scheduler_plugin.cluster.state import Cluster
 from scheduler_plugin.model.devices.claims import Wanted
 from scheduler_plugin.model.kinds import Record
