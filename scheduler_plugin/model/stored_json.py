@@ -29,7 +29,7 @@ def read_json(decode: Callable[[bytes | msgspec.Raw], T], encoded: bytes | msgsp
 
 
 def _shallow(text: bytes) -> bytes:
-    kept, start, depth = [], 0, 0
+    kept, start, depth = list[bytes](), 0, 0
     for found in _TEXT_OR_BRACKET.finditer(text):
         if found[1] and (depth := depth + 1) == DEEPEST + 1:
             kept += text[start : found.start()], b"null"

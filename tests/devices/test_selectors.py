@@ -109,7 +109,7 @@ def test_a_costly_selector_is_dropped_and_holds_up_only_its_own_pods(monkeypatch
     ]
     scene = Scene(GPUS, *templates, *gpu_node("a", 100)).add(claiming("slow", "costly"), claiming("quick"))
     assert "takes too long" in scene.refusal("slow").message and list(scene.nodes()) == ["quick"]
-    assert scene.cluster.devices.selections.expressions.evaluations < 100
+    assert not scene.cluster.devices.selections.expressions.get(costly).verdicts
 
 
 @pytest.mark.parametrize(("lacking", "is_placed"), [(0, False), (1, True)])
@@ -153,7 +153,8 @@ def _tenfold(start, step):
     ],
     ids=["optional", "bad text", "bad text in an error", "slow in Python", "memory", "slow in the library"],
 )
-def test_a_selector_that_the_library_does_not_survive_holds_up_only_its_own_pods(text):
+def test_a_selector_that_the_library_does_not_survive_holds_up_only_its_own_pods(text, monkeypatch):
+    monkeypatch.setattr(expressions, "_FIRST_SECONDS", 0.3)
     scene = Scene(GPUS, ONE, claim_template("bad", exactly("gpu", selectors=selectors(text))), *gpu_node("a"))
     scene.add(claiming("bad", "bad"), claiming("good"))
     assert scene.refusal("bad").reason == "BadSelector" and list(scene.nodes()) == ["good"]

@@ -11,7 +11,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache, lru_cache
 from multiprocessing.connection import Connection, Pipe
@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 NO_LIBRARY = "the CEL library is not installed; run pip install '.[devices]' in the source folder"
-TOO_SLOW = "it takes too long to evaluate"
+_TOO_SLOW = "it takes too long to evaluate"
 _CRASHED = "it crashes the CEL library, or takes too much memory"
 
 _MOST_BYTES = 256 * 2**20  # beyond what the library takes by itself
@@ -28,18 +28,19 @@ _MOST_PROGRAMS = 1024
 _LONGEST_ERROR = 200
 _HUNG_UP, _FAILED, _WORN_OUT = range(3)  # how a worker exits
 
-Program = Callable[[dict[str, Any]], bool | str]
+Verdict = bool | str  # or the error
+Program = Callable[[dict[str, Any]], Verdict]
 
 
 class Answer(NamedTuple):
-    verdict: bool | str = True  # or the error on this device
-    seconds: float = 0.0  # of processor time
+    verdicts: Sequence[Verdict] = ()
+    seconds_left: float = 0.0
     fault: str = ""  # why it cannot be used on any device
 
 
-def ask(text: str, device: dict[str, Any] | None, most_seconds: float) -> Answer:
-    """With no device it is only compiled."""
-    return _evaluator(os.getpid()).ask((text, device, most_seconds))
+def ask(text: str, devices: list[dict[str, Any]], seconds: float) -> Answer:
+    """The verdict on each device, unless that takes more processor time. With none it is only compiled."""
+    return _evaluator(os.getpid()).ask((text, devices, seconds))
 
 
 class _Evaluator:
@@ -93,18 +94,18 @@ def _supervise(connection: Connection) -> None:
         if status in (_HUNG_UP, -signal.SIGKILL):  # Or ended from outside, which no selector is to blame for.
             return
         if status != _WORN_OUT:
-            connection.send(tuple(Answer(fault=TOO_SLOW if status == -signal.SIGPROF else _CRASHED)))
+            connection.send(tuple(Answer(fault=_TOO_SLOW if status == -signal.SIGPROF else _CRASHED)))
 
 
 def _work(connection: Connection, compiled: Callable[[str], Program]) -> NoReturn:
     status, most = _FAILED, _peak() + _MOST_LEAKED_KIB
     try:
         while _peak() < most:
-            text, device, seconds = connection.recv()
+            text, devices, seconds = connection.recv()
             signal.setitimer(signal.ITIMER_PROF, seconds)  # which ends the process
-            answer = _answer(compiled, text, device)
+            began, answer = time.thread_time(), _answer(compiled, text, devices)
             signal.setitimer(signal.ITIMER_PROF, 0)
-            connection.send(tuple(answer))
+            connection.send(tuple(answer._replace(seconds_left=seconds - (time.thread_time() - began))))
         status = _WORN_OUT
     except (EOFError, OSError):
         status = _HUNG_UP
@@ -112,15 +113,13 @@ def _work(connection: Connection, compiled: Callable[[str], Program]) -> NoRetur
         os._exit(status)
 
 
-def _answer(compiled: Callable[[str], Program], text: str, device: dict[str, Any] | None) -> Answer:
+def _answer(compiled: Callable[[str], Program], text: str, devices: list[dict[str, Any]]) -> Answer:
     try:
         program = compiled(text)
     except (RuntimeError, TypeError) as error:
         cause = str(error).partition("\n")[0].removeprefix("INVALID_ARGUMENT: ")
         return Answer(fault=f"it does not compile: {cause[:_LONGEST_ERROR]}")
-    began = time.thread_time()
-    verdict = device is None or program(device)
-    return Answer(verdict if isinstance(verdict, bool) else verdict[:_LONGEST_ERROR], time.thread_time() - began)
+    return Answer([each if isinstance(each, bool) else each[:_LONGEST_ERROR] for each in map(program, devices)])
 
 
 def _peak() -> int:

@@ -1,11 +1,11 @@
 """CEL selectors, each evaluated once for each kind of device, at a bounded cost."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from fractions import Fraction
 from typing import Any
 
-from scheduler_plugin.cluster.devices.cel_process import TOO_SLOW, ask
+from scheduler_plugin.cluster.devices.cel_process import Verdict, ask
 from scheduler_plugin.cluster.devices.cel_values import from_amount, version
 from scheduler_plugin.model.devices.slices import Device, qualified
 
@@ -13,7 +13,7 @@ _LONGEST = 10 * 1024  # as the API server has it
 _MOST_EXPRESSIONS, _MOST_VERDICTS = 1024, 200_000
 # The library does not report a cost, so processor time stands for it: some to begin with, and more for each device.
 _FIRST_SECONDS, _SECONDS_EACH = 1.0, 0.0002
-_MOST_SECONDS = 0.25  # for one device
+_MOST_AT_ONCE = 256  # devices in one exchange
 
 _TEXT = r"""(?:"(?:[^"\\\n]|\\.)*"|'(?:[^'\\\n]|\\.)*')"""
 _PLAIN = r"""["']([\w.-]+)["']"""
@@ -23,7 +23,7 @@ _READ = re.compile(
     rf"""|\.(?:attributes|capacity)\[{_PLAIN}\](?:\.\??(\w+)\b(?!\s*\()|\[{_PLAIN}\]))?"""
 )
 
-Verdict = bool | str  # or the error
+Driven = tuple[str, Device]  # with its driver
 
 
 class Expression:
@@ -38,7 +38,7 @@ class Expression:
         # Kubernetes gives an empty map for a domain that the device lacks, though `in` does not find that domain.
         self._text = _LOOKUP.sub(lambda found: found[0] + ("OrEmpty" if found[1] else ""), text)
         # The user's own text is compiled, so that an error gives its place in that.
-        self.fault = fault or ask(text, None, _MOST_SECONDS).fault  # why it cannot be used on any device
+        self.fault = fault or ask(text, [], _FIRST_SECONDS).fault  # why it cannot be used on any device
 
     def kind_of(self, driver: str, device: Device) -> Hashable:
         """All that the expression can see of the device. Devices often differ only in a UUID that it does not read."""
@@ -47,15 +47,18 @@ class Expression:
             return driver, device.is_shareable, *device.attributes.items(), *totals.items()
         return driver, device.is_shareable, *[(device.attributes.get(name), totals.get(name)) for name in self._names]
 
-    def evaluate(self, driver: str, device: Device) -> Verdict:
-        try:
-            value = self._as_value(driver, device)
-        except ValueError as error:
-            return str(error)
-        verdict, seconds, fault = ask(self._text, value, _MOST_SECONDS)
-        self._seconds_left = min(self._seconds_left + _SECONDS_EACH - seconds, _FIRST_SECONDS)
-        self.fault = fault or (TOO_SLOW if self._seconds_left < 0 else "")
-        return fault or verdict
+    def evaluate(self, devices: dict[Hashable, Driven]) -> None:
+        """Add the verdict on each of these kinds, or else find a fault."""
+        values = {}
+        for kind, each in devices.items():
+            try:
+                values[kind] = self._as_value(*each)
+            except ValueError as error:
+                self.verdicts[kind] = str(error)
+        seconds = max(self._seconds_left, 0.0) + _SECONDS_EACH * len(devices)
+        verdicts, seconds_left, self.fault = ask(self._text, list(values.values()), seconds)
+        self._seconds_left = min(seconds_left, _FIRST_SECONDS)
+        self.verdicts.update(zip(values, verdicts, strict=not self.fault))
 
     def _as_value(self, driver: str, device: Device) -> dict[str, Any]:
         attributes: dict[str, dict[str, Any]] = {}
@@ -93,15 +96,23 @@ class Expressions:
         return expression
 
     def verdict(self, text: str, driver: str, device: Device) -> Verdict:
-        expression = self.get(text)
-        if expression.fault:
-            return expression.fault
-        if (verdict := expression.verdicts.get(kind := expression.kind_of(driver, device))) is None:
-            if self._verdicts > _MOST_VERDICTS:
-                self._verdicts, expression.verdicts = 0, {}  # It is the only one left.
-            verdict = expression.verdicts[kind] = expression.evaluate(driver, device)
-            self._verdicts, self.evaluations = self._verdicts + 1, self.evaluations + 1
-        return verdict
+        return self.verdicts(text, [(driver, device)])[0]
+
+    def verdicts(self, text: str, devices: Sequence[Driven]) -> list[Verdict]:
+        found: list[Verdict] = []
+        for start in range(0, len(devices), _MOST_AT_ONCE):
+            found += self._some(self.get(text), devices[start : start + _MOST_AT_ONCE])
+        return found
+
+    def _some(self, expression: Expression, devices: Sequence[Driven]) -> list[Verdict]:
+        if self._verdicts > _MOST_VERDICTS:
+            self._verdicts, expression.verdicts = 0, {}  # It is the only one left.
+        known, kinds = expression.verdicts, [] if expression.fault else [expression.kind_of(*each) for each in devices]
+        if new := {kind: devices[index] for index, kind in enumerate(kinds) if kind not in known}:
+            self._verdicts -= len(known)
+            expression.evaluate(new)
+            self._verdicts, self.evaluations = self._verdicts + len(known), self.evaluations + len(new)
+        return [expression.fault] * len(devices) if expression.fault else [known[kind] for kind in kinds]
 
 
 def _names_read(text: str) -> list[str] | None:

@@ -1,13 +1,14 @@
 """The devices that would do for a request, and how many of them each node can reach."""
 
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler_plugin.cluster.devices.expressions import Expressions, Verdict
+from scheduler_plugin.cluster.devices.cel_process import Verdict
+from scheduler_plugin.cluster.devices.expressions import Expressions
 from scheduler_plugin.cluster.devices.inventory import Inventory
 from scheduler_plugin.cluster.devices.pools import Entry
 from scheduler_plugin.cluster.nodes import Floats, Ints, Mask, Nodes
@@ -52,16 +53,19 @@ class Selection:
         self.wanted, self.device_class, self._expressions = wanted, device_class, expressions
         own = f"of class {device_class.key}"
         # What the devices that get through each are, as in "a device of class gpu".
-        self.tests: list[tuple[str, Callable[[Entry], Verdict]]] = [
+        self.tests: list[tuple[str, Callable[[list[Entry]], Iterable[Verdict]]]] = [
             *[(own, partial(self._selects, text)) for text in device_class.selectors],
-            (own, lambda _: True),
+            (own, partial(map, lambda _: True)),
             *[(f"matching `{shown(text)}`", partial(self._selects, text)) for text in wanted.selectors],
-            ("with the capacity that it asks for", lambda entry: self.share_of(entry.device) is not None),
+            ("with the capacity that it asks for", partial(map, lambda entry: self.share_of(entry.device) is not None)),
         ]
         self.matching = len(self.tests)  # `All` means those that pass so many, whether or not they can be had
         self.tests += [
-            *[(f"free of {name}, which is not supported", partial(_lacks, name)) for name in OFF_BY_DEFAULT],
-            ("whose taints it tolerates", self._tolerates),
+            *[
+                (f"free of {name}, which is not supported", partial(map, partial(_lacks, name)))
+                for name in OFF_BY_DEFAULT
+            ],
+            ("whose taints it tolerates", partial(map, self._tolerates)),
         ]
         self.passed: NDArray[np.int16] = np.zeros(0, np.int16)
         self.errors: dict[int, str] = {}  # by index
@@ -95,26 +99,29 @@ class Selection:
 
     def catch_up(self, inventory: Inventory) -> None:
         if self.version != inventory.version:
-            new = [
-                self._test(entry) if inventory.is_listed.item(entry.index) else 0
-                for entry in inventory.entries[len(self.passed) :]
-            ]
-            self.version, self.passed = inventory.version, np.append(self.passed, np.array(new, np.int16))
+            new = inventory.entries[len(self.passed) :]
+            self.version, self.passed = inventory.version, np.append(self.passed, np.zeros(len(new), np.int16))
+            self._test([entry for entry in new if inventory.is_listed.item(entry.index)])
             self.indices = self.passing(len(self.tests), inventory)
 
     def passing(self, count: int, inventory: Inventory) -> Ints:
         return np.flatnonzero((self.passed >= count) & inventory.is_listed[: len(self.passed)])
 
-    def _test(self, entry: Entry) -> int:
+    def _test(self, entries: list[Entry]) -> None:
         for count, (_, test) in enumerate(self.tests):
-            if (verdict := test(entry)) is not True:
-                if verdict:
-                    self.errors[entry.index] = verdict
-                return count
-        return len(self.tests)
+            passing = []
+            for entry, verdict in zip(entries, test(entries), strict=True):
+                if verdict is True:
+                    passing.append(entry)
+                else:
+                    self.passed[entry.index] = count
+                    if verdict:
+                        self.errors[entry.index] = verdict
+            entries = passing
+        self.passed[[entry.index for entry in entries]] = len(self.tests)
 
-    def _selects(self, text: str, entry: Entry) -> Verdict:
-        return self._expressions.verdict(text, entry.id[0], entry.device)
+    def _selects(self, text: str, entries: list[Entry]) -> list[Verdict]:
+        return self._expressions.verdicts(text, [(entry.id[0], entry.device) for entry in entries])
 
     def _tolerates(self, entry: Entry) -> bool:
         return all(any(each.tolerates(taint) for each in self.wanted.tolerations) for taint in entry.taints)
