@@ -20,6 +20,8 @@ from scheduler_plugin.kube.errors import ApiError, CredentialsError, NotLeader
 JSON = "application/json"
 MERGE_PATCH = "application/merge-patch+json"
 STRATEGIC_PATCH = "application/strategic-merge-patch+json"
+PROTOBUF = "application/vnd.kubernetes.protobuf"
+READ_PROTOBUF = "answer in protobuf"  # in place of a content type, for a request with no body
 
 _T = TypeVar("_T")
 
@@ -257,7 +259,9 @@ class Api:
         if credentials.authorization:
             common["Authorization"] = credentials.authorization
         self._credentials = credentials
-        self._headers = {kind: {**common, "Content-Type": kind} for kind in (JSON, MERGE_PATCH, STRATEGIC_PATCH)}
+        kinds = JSON, MERGE_PATCH, STRATEGIC_PATCH, PROTOBUF
+        self._headers = {kind: {**common, "Content-Type": kind} for kind in kinds}
+        self._headers[READ_PROTOBUF] = {**common, "Accept": PROTOBUF}
         self._route = Route(credentials, self._headers)
 
     async def _reload(self, outdated: Credentials) -> None:

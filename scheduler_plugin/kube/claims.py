@@ -5,10 +5,11 @@ from datetime import UTC, datetime
 
 from msgspec.json import encode
 
-from scheduler_plugin.kube.api import MERGE_PATCH, Api
+from scheduler_plugin.kube.api import MERGE_PATCH, PROTOBUF, READ_PROTOBUF, Api
 from scheduler_plugin.kube.errors import ApiError
 from scheduler_plugin.kube.objects import Ref, read_back
 from scheduler_plugin.kube.paths import resource_path
+from scheduler_plugin.kube.protobuf import with_finalizers
 from scheduler_plugin.model.devices.claims import API_VERSION, FINALIZER, DeviceClaim, read_claim
 from scheduler_plugin.model.documents import Document
 
@@ -93,7 +94,16 @@ async def drop_finalizer(api: Api, claim: DeviceClaim) -> DeviceClaim:
 
 
 async def _set_finalizers(api: Api, claim: DeviceClaim, finalizers: list[str]) -> DeviceClaim:
-    return await _patch(api, claim, "", {"metadata": {"finalizers": finalizers}})
+    try:
+        return await _patch(api, claim, "", {"metadata": {"finalizers": finalizers}})
+    except ApiError as error:
+        if error.status != 422 or not claim.spec.config:
+            raise
+    # The server compares opaque parameters byte for byte, and any write in JSON drops their spaces and escapes their
+    # `<`, `>` and `&`. It then refuses that as a change of the spec.
+    stored = await api.request("GET", _path(claim.key), content_type=READ_PROTOBUF)
+    body = with_finalizers(stored, claim.version, finalizers)
+    return read_claim(await api.request("PUT", _path(claim.key), body, content_type=PROTOBUF))
 
 
 async def _patch(api: Api, claim: DeviceClaim, subresource: str, patch: Document) -> DeviceClaim:

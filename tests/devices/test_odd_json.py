@@ -5,6 +5,8 @@ import json
 import msgspec
 import pytest
 
+from scheduler_plugin.kube.errors import ApiError
+from scheduler_plugin.kube.protobuf import with_finalizers
 from scheduler_plugin.model.stored_json import DEEPEST, read_json
 from tests.devices.support import DRIVER, GPUS, claiming, gpu_node
 from tests.rig.devices import claim_template, exactly
@@ -33,9 +35,11 @@ def test_what_is_cut_short_is_still_an_error(text):
         read_json(msgspec.json.decode, text)
 
 
-def test_they_are_listed_and_watched_on_a_real_server(cluster, kafka, tmp_path):
+def test_a_real_server_that_has_them_is_followed_and_their_claims_are_allocated(cluster, kafka, tmp_path):
+    client, texts = cluster.client, _ODD | {"spaces": b"[1, 2]", "html": b'"<&>"'}
+
     def create(prefix):
-        for name, text in _ODD.items():
+        for name, text in texts.items():
             config = [{"opaque": {"driver": DRIVER, "parameters": {"odd": "HERE"}}}]
             plain = json.dumps(claim_template(f"{prefix}-{name}", exactly("gpu"), config=config)).encode()
             path, body = client.path("ResourceClaimTemplate", namespace="default"), plain.replace(b'"HERE"', text)
@@ -45,14 +49,30 @@ def test_they_are_listed_and_watched_on_a_real_server(cluster, kafka, tmp_path):
     def said(name):
         return str(client.get("Pod", name)["status"].get("conditions"))
 
-    with Live(cluster, kafka, tmp_path) as live:
-        client = live.client
-        client.create_many([GPUS, *gpu_node("a", 4)])
-        create("listed")
-        live.start(policy="binpack")
-        create("watched")
-        for prefix in ("listed", "watched"):
-            for name in ("surrogate", "bytes"):
-                live.await_bound(f"{prefix}-{name}")
-            for name in (f"{prefix}-deep", f"{prefix}-nearly-too-deep"):
-                wait_for(lambda name=name: "nested more than" in said(name), 30, "the pod to be told why")
+    try:
+        with Live(cluster, kafka, tmp_path) as live:
+            client.create_many([GPUS, *gpu_node("a", 8)])
+            create("listed")
+            live.start(policy="binpack")
+            create("watched")
+            for name in [f"{prefix}-{name}" for prefix in ("listed", "watched") for name in texts]:
+                if name.endswith("deep"):
+                    wait_for(lambda name=name: "nested more than" in said(name), 30, "the pod to be told why")
+                else:
+                    live.await_bound(name)
+    finally:
+        cluster.stop()  # The rig's own client cannot list these to remove them.
+        cluster.start()
+
+
+def test_finalizers_are_replaced_in_protobuf_and_all_else_is_kept():
+    def claim(metadata):
+        whole = b"\x12\x03abc\x0a" + bytes([len(metadata)]) + metadata
+        return b"k8s\0\x0a\x01t\x12" + bytes([len(whole)]) + whole
+
+    others = b"\x0a\x01n\x38\x81\x01"
+    stored = claim(b"\x32\x018" + others + b"\x72\x01x\x72\x01y")
+    assert with_finalizers(stored, "7", ["y"]) == claim(others + b"\x32\x017\x72\x01y")
+    for bad in (b"{}", b"k8s\0", stored[:-1]):
+        with pytest.raises(ApiError, match="not an object in protobuf"):
+            with_finalizers(bad, "7", [])

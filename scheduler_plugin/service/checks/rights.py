@@ -99,7 +99,7 @@ def _to_read(kind: Kind) -> _Need:
 def _to_allocate(kinds: list[Kind]) -> _Need:
     rights = [Right(verb, kind.resource) for kind in kinds for verb in ("list", "watch")]
     if (claims := DEVICE_KINDS["ResourceClaim"]) in kinds:
-        rights += [Right(verb, claims.resource) for verb in ("create", "delete", "get", "patch")]
+        rights += [Right(verb, claims.resource) for verb in ("create", "delete", "get", "patch", "update")]
         rights += [Right("patch", f"{claims.resource}/{part}") for part in ("status", "binding")]
     return _Need("for DRA devices", "warning", rights)
 
