@@ -168,3 +168,14 @@ def test_evaluation_goes_on_after_its_process_is_killed(monkeypatch):
     assert _verdict("1 == 1") is True
     os.killpg(children[0].pid, signal.SIGKILL)
     assert _verdict("1 == 2") is False and len(children) == 2
+
+
+def test_a_claims_selectors_are_not_evaluated_past_one_that_is_dropped():
+    requests = [
+        exactly("gpu", f"r{n}", selectors=selectors(f"[optional.none()].indexOf(optional.none()) == {n}"))
+        for n in range(8)
+    ]
+    scene = Scene(GPUS, claim_template("one", *requests), *gpu_node("a"))
+    known = scene.cluster.devices.selections.expressions
+    before = known.evaluations
+    assert scene.add(claiming("p")).refusal("p").reason == "BadSelector" and known.evaluations == before + 1

@@ -96,6 +96,9 @@ class Accounts:
 
     def _least(self, spec: DeviceSpec) -> Amounts:
         total: Amounts = Counter()
+        selections = (self._selections.of(each.wanted) for request in spec.requests for each in request)
+        if any(each and each.fault for each in selections):
+            return total  # It is refused for that one, and each further selector may be as costly.
         for request in spec.requests:
             possible = [each for each in map(self._least_of, request) if each is not None]
             for name in possible[0] if possible else ():
