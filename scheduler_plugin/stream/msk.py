@@ -49,5 +49,5 @@ def _session() -> Any:
     try:
         from botocore.session import Session
     except ImportError:
-        raise LoginSetupError("AWS_MSK_IAM needs botocore: install coupled-scheduler[msk]") from None
+        raise LoginSetupError("AWS_MSK_IAM needs botocore: install coupled-scheduler with its extra msk") from None
     return Session()
