@@ -9,7 +9,7 @@ from http.client import HTTPSConnection
 import pytest
 import yaml
 
-from scheduler_plugin.model.kinds import GANG_KINDS, KINDS
+from scheduler_plugin.model.kinds import DEVICE_KINDS, GANG_KINDS, KINDS
 from tests.install.chart import CHART, LEAST, MANIFESTS, NAME, NAMESPACE, helm
 from tests.install.release import LISTED, RESTRICTED, Replica, install, rights, run_the_flow, stop_cleanly
 from tests.rig.client import Client, HttpError
@@ -68,6 +68,9 @@ def test_the_rights_are_the_least_and_follow_the_features(cluster):
     anywhere |= {(verb, f"persistentvolume{end}") for verb in ("get", "patch") for end in ("s", "claims")}
     anywhere |= {("get", "pods"), ("create", "pods/binding"), ("patch", "pods/status"), ("create", "events")}
     anywhere |= {("get", "podgroups"), ("patch", "podgroups"), ("patch", "podgroups/status")}
+    anywhere |= {(verb, kind.plural) for kind in DEVICE_KINDS.values() for verb in ("list", "watch")}
+    anywhere |= {(verb, "resourceclaims") for verb in ("create", "delete", "get", "patch", "update")}
+    anywhere |= {("patch", "resourceclaims/binding"), ("patch", "resourceclaims/status")}
     assert rights(account, "default") == anywhere
     making = {(verb, resource) for verb in ("create", "delete") for resource in ("pods", "jobs")}
     assert rights(account, LISTED) == anywhere | making | {("get", "jobs"), ("list", "events")}

@@ -12,7 +12,7 @@ from tests.rig.objects import job, node, pod
 from tests.rig.tools import Process, wait_for
 
 
-def test_pods_are_placed_with_no_broker_and_no_right_to_create_or_delete(cluster, tmp_path):
+def test_pods_are_placed_with_no_broker_and_no_right_to_create_or_delete_pods(cluster, tmp_path):
     client = cluster.client
     notes, _ = install(cluster, {"kafka": {"enabled": False}})
     assert "Kafka" not in notes
@@ -23,6 +23,8 @@ def test_pods_are_placed_with_no_broker_and_no_right_to_create_or_delete(cluster
     assert {right for right in granted if right[0] in ("create", "delete")} == {
         ("create", "pods/binding"),
         ("create", "events"),
+        ("create", "resourceclaims"),
+        ("delete", "resourceclaims"),
     }
     account.close()
 
