@@ -74,6 +74,7 @@ def test_a_work_queues_pod_is_not_moved_though_another_jobs_is(live, kubelet):
     before = up(client, "queue")
     open_near_rack(client)
     wait_for(lambda: logged(0, live, "moving"), SLOW, "the other Job's pod to move")
-    assert wait_for(lambda: logged(0, live, "not moving a Job's pods, as it might fail"))[0]["job"] == "default/queue"
+    # The planner leaves it out, so the check before each eviction has nothing to refuse.
+    assert logged(0, live, "not moving a Job's pods, as it might fail") == []
     assert [each["pod"].partition("-")[0] for each in logged(0, live, "moving")] == ["default/counted"]
     assert up(client, "queue") == before

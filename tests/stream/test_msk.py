@@ -80,5 +80,5 @@ def test_what_is_missing_is_named(monkeypatch, unset, cause):
 
 def test_the_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "botocore.session", None)
-    with pytest.raises(StreamError, match=r"install coupled-scheduler\[msk\]"):
+    with pytest.raises(StreamError, match=r"with its extra msk"):
         first_message()
