@@ -167,3 +167,18 @@ def test_parents_share_first_and_then_their_children():
     found = starts(FOUR_NODES, requests, tenants=tenants, **FAIR)
     a, b, solo = (cores_started(found, team, 2, HOUR) for team in ("a", "b", "solo"))
     assert (a, b) == pytest.approx((solo / 2, solo / 2), rel=0.15)
+
+
+def test_work_with_reserved_room_starts_though_a_dearer_peer_heads_its_class():
+    small = [asks("small-1", "4", runs=500), asks("small-2", "1", at=2, runs=10)]
+    large = [asks("large-1", at=1, value=1), asks("large-2", at=100, value=50)]
+    began = starts([node("only")], small + large, starvationWait="20s")
+    assert began["large-1"] == pytest.approx(500, abs=1)
+
+
+def test_a_dear_peer_of_low_priority_does_not_hide_those_above_it():
+    low = asks("job-0", at=1, value=1000)
+    high = [asks(f"job-{n}", at=1 + n, value=1, priority=5) for n in (1, 2)]
+    blockers = [asks(f"first-{n}", priority=9) for n in range(2)]
+    began = starts([node("one"), node("two")], [*blockers, low, *high])
+    assert max(began["job-1"], began["job-2"]) < 101 < began["job-0"]
