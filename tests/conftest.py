@@ -3,6 +3,8 @@ import os
 import hypothesis
 import pytest
 
+from tests.status.browser import Browser
+
 IN_CONTAINERS = os.environ.get("RIG") == "containers"
 MOST_WORKERS = 6
 
@@ -12,6 +14,12 @@ pytest_plugins = ["tests.rig.fixtures", "tests.rig.kafka", *(["tests.rig.contain
 # Other workers take the CPU, so an example's time says nothing.
 hypothesis.settings.register_profile("untimed", deadline=None, suppress_health_check=[hypothesis.HealthCheck.too_slow])
 hypothesis.settings.load_profile("untimed")
+
+
+@pytest.fixture(scope="module")
+def browser(tmp_path_factory):
+    with Browser(tmp_path_factory.mktemp("chromium")) as running:
+        yield running
 
 
 def pytest_configure(config):

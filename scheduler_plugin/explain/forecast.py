@@ -149,7 +149,7 @@ class Forecast:
             left_out = "evictions for its guarantee"
         elif self._has_share(pod.namespace):
             left_out = "shares and quotas"
-        time_left = min(each.deadline for each in workload.pod_sets) - self.time
+        time_left = workload.deadline - self.time
         viewer = engine.order.viewer(workload)
         return _Waiter(workload, shapes, domains, viewer, time_left, self._run_of(workload), left_out)
 

@@ -94,7 +94,7 @@ class Outlook:
         for shape, count in shapes.items():
             for resource, amount in shape:
                 requests[resource] = requests.get(resource, 0) + count * amount
-        deadline = min(each.deadline for each in workload.pod_sets)
+        deadline = workload.deadline
         return Queued(
             self.positions.get(row_key(workload), 0),
             workload.name,

@@ -13,8 +13,9 @@ from typing import BinaryIO
 import msgspec
 import structlog
 
-from scheduler_plugin.history.recording import NEEDED_KINDS, OPTIONAL_KINDS, Stamp, essentials, line, mark, now
+from scheduler_plugin.history.recording import NEEDED_KINDS, OPTIONAL_KINDS, Stamp, essentials, line, mark
 from scheduler_plugin.kube import Api, ApiError, Watch, is_served
+from scheduler_plugin.kube.objects import timestamp
 from scheduler_plugin.model.errors import BadInput
 from scheduler_plugin.model.kinds import Kind
 from scheduler_plugin.model.stored_json import read_json
@@ -36,14 +37,14 @@ class _Sink:
         self._since = ""
 
     def known(self) -> set[str]:
-        self._written, self._since = {}, now()
+        self._written, self._since = {}, timestamp()
         return set()
 
     def listed(self, items: list[msgspec.Raw]) -> None:
         self._write(b"".join(map(self._if_changed, items)))
 
     def list_ended(self, _: object) -> None:
-        self._write(mark(Stamp(now(), listed=self._kind.resource, since=self._since)))
+        self._write(mark(Stamp(timestamp(), listed=self._kind.resource, since=self._since)))
         log.info("recording", resource=self._kind.resource, listed=len(self._written))
 
     def changed(self, raw: msgspec.Raw) -> None:
@@ -52,7 +53,7 @@ class _Sink:
     def deleted(self, raw: msgspec.Raw) -> None:
         document = essentials(self._kind, read_json(msgspec.json.decode, raw))
         self._written.pop(document["metadata"]["uid"], None)
-        self._write(line(document, Stamp(now(), gone=True)))
+        self._write(line(document, Stamp(timestamp(), gone=True)))
 
     def _if_changed(self, raw: msgspec.Raw) -> bytes:
         document = essentials(self._kind, read_json(msgspec.json.decode, raw))
@@ -60,7 +61,7 @@ class _Sink:
         if self._written.get(uid) == digest:
             return b""
         self._written[uid] = digest
-        return line(document, Stamp(now()))
+        return line(document, Stamp(timestamp()))
 
 
 async def record(api: Api, path: Path) -> None:
@@ -85,7 +86,7 @@ async def _follow(api: Api, file: BinaryIO, path: Path) -> None:
 
     def mark_if_fresh() -> bool:
         if is_fresh := all(watch.staleness() <= _STALEST for watch in watches):
-            write(mark(Stamp(now())))
+            write(mark(Stamp(timestamp())))
         return is_fresh
 
     watches = [Watch(api, kind.path, _Sink(kind, write)) for kind in NEEDED_KINDS]

@@ -3,7 +3,6 @@
 Objects keep only the fields that are named here, so that no environment, command, image or secret is ever written.
 """
 
-from datetime import UTC, datetime
 from functools import lru_cache
 from typing import Any
 
@@ -107,10 +106,6 @@ def line(document: Document, stamp: Stamp) -> bytes:
 def mark(stamp: Stamp) -> bytes:
     """One with only a time says that the recorder was following the pods then."""
     return line({"apiVersion": MARK_VERSION, "kind": MARK}, stamp)
-
-
-def now() -> str:
-    return datetime.now(UTC).isoformat(timespec="microseconds").replace("+00:00", "Z")
 
 
 def _only(value: Any, fields: dict[str, Any] | None) -> Any:

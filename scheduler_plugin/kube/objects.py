@@ -7,6 +7,7 @@ import msgspec
 
 from scheduler_plugin.kube.api import Api, Lane
 from scheduler_plugin.kube.errors import decode_answer
+from scheduler_plugin.model.pod import Pod
 
 
 class Ref(NamedTuple):
@@ -15,6 +16,10 @@ class Ref(NamedTuple):
     namespace: str
     name: str
     uid: str
+
+    @classmethod
+    def of(cls, pod: Pod) -> "Ref":
+        return cls(pod.namespace, pod.name, pod.uid)
 
 
 class _Metadata(msgspec.Struct, rename="camel"):

@@ -16,6 +16,8 @@ from scheduler_plugin.model.workloads.gang import Topology
 from scheduler_plugin.placement.reservations import Rank
 from scheduler_plugin.queueing.timers import Timer
 
+_TIME_TO_STOP = 60.0
+
 
 class State(Enum):
     """`engine/lifecycle.py` says what may follow what."""
@@ -140,6 +142,12 @@ class Workload:
     def deadline(self) -> float:
         """When the first of its pod sets has waited as long as it may."""
         return min([each.deadline for each in self.pod_sets])
+
+    def outlast_evictions(self, now: float) -> None:
+        """Nobody is evicted for a workload that is then rejected within a usual grace period."""
+        for pod_set in self.pod_sets:
+            if not pod_set.is_cut_short:
+                pod_set.deadline = max(pod_set.deadline, now + _TIME_TO_STOP)
 
     @property
     def shape(self) -> Hashable:

@@ -7,7 +7,6 @@ import structlog
 from scheduler_plugin.cluster.state import Cluster
 from scheduler_plugin.kube import Api, ApiError, Ref, claims, through_outage
 from scheduler_plugin.model.devices.claims import FINALIZER, DeviceClaim
-from scheduler_plugin.model.pod import Pod
 from scheduler_plugin.placement.writes import ClaimWrite, CreateClaim, ReleaseClaim, WriteOutcome
 
 log = structlog.get_logger(__name__)
@@ -57,13 +56,9 @@ async def _fence(api: Api, claim: DeviceClaim) -> None:
 
 async def _write(api: Api, action: ClaimWrite) -> DeviceClaim | None:
     if isinstance(action, CreateClaim):
-        claim = await claims.create(api, action.key, _ref(action.pod), action.manifest, action.mappings)
-        return await claims.reserve(api, claim, [_ref(action.pod)], action.allocation)
-    pods = [_ref(pod) for pod in action.pods]
+        claim = await claims.create(api, action.key, Ref.of(action.pod), action.manifest, action.mappings)
+        return await claims.reserve(api, claim, [Ref.of(action.pod)], action.allocation)
+    pods = [Ref.of(pod) for pod in action.pods]
     if isinstance(action, ReleaseClaim):
         return await claims.release(api, action.claim, pods)
     return await claims.reserve(api, action.claim, pods, action.allocation)
-
-
-def _ref(pod: Pod) -> Ref:
-    return Ref(pod.namespace, pod.name, pod.uid)

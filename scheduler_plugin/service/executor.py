@@ -118,11 +118,11 @@ class Executor:
             case MakePlan() | DryRun() | Evict():
                 self.rebalancing.put_nowait(action)
             case Warn():
-                self.notes.event(_ref(action.pod), action.reason, action.message, warning=True)
+                self.notes.event(Ref.of(action.pod), action.reason, action.message, warning=True)
             case Report():
-                self.notes.unschedulable(_ref(action.pod), action.message, action.reason)
+                self.notes.unschedulable(Ref.of(action.pod), action.message, action.reason)
                 if self._settings.events:
-                    self.notes.event(_ref(action.pod), "FailedScheduling", action.message, warning=True)
+                    self.notes.event(Ref.of(action.pod), "FailedScheduling", action.message, warning=True)
 
     def plan(self, action: Action) -> None:
         """All that a dry run does for real."""
@@ -227,7 +227,7 @@ class Executor:
         self._engine().handle(events.ClaimWritten(outcome))
 
     async def _bind(self, binding: Binding, announced: Awaitable[None] | None) -> None:
-        pod = _ref(binding.pod)
+        pod = Ref.of(binding.pod)
         if announced:
             await announced
             self._writes[asyncio.current_task()] = time.monotonic()
@@ -270,7 +270,3 @@ class Executor:
         if action.notice:
             await self._journal.announce([action.notice])
         await self.deletions.delete(action)
-
-
-def _ref(pod: Pod) -> Ref:
-    return Ref(pod.namespace, pod.name, pod.uid)

@@ -125,7 +125,7 @@ class _Rebalancer:
                     log.info("not moving a Job's pods, as it might fail", job=name, cause=f"they are {risk}")
                     return False
             for pod in order.pods if len(order.pods) > 1 else ():
-                if await kube.evict(api, _ref(pod), dry_run=True) is not Outcome.DONE:
+                if await kube.evict(api, Ref.of(pod), dry_run=True) is not Outcome.DONE:
                     log.info("not evicting now", pod=pod.key, cause="a trial was refused")
                     return False
         except ApiError as error:
@@ -147,7 +147,7 @@ class _Rebalancer:
         """A budget's refusal means not now. Nothing is ever deleted instead."""
         for _ in range(_ATTEMPTS):
             try:
-                outcome = await kube.through_outage(lambda: kube.evict(self._service.api, _ref(pod)))
+                outcome = await kube.through_outage(lambda: kube.evict(self._service.api, Ref.of(pod)))
             except ApiError as error:
                 log.warning("cannot evict", pod=pod.key, cause=str(error))
                 return False
@@ -168,8 +168,4 @@ class _Rebalancer:
         else:
             log.info("preempting", pod=pod.key, node=pod.node, reason=reason)
         if self._service.settings.events:
-            self._service.executor.notes.event(_ref(pod), reason, message, action="Evicting")
-
-
-def _ref(pod: Pod) -> Ref:
-    return Ref(pod.namespace, pod.name, pod.uid)
+            self._service.executor.notes.event(Ref.of(pod), reason, message, action="Evicting")

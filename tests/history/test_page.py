@@ -9,17 +9,10 @@ from scheduler_plugin.cli.compare.wording import verdict
 from scheduler_plugin.service.settings import Settings
 from tests.history.support import compared, dump, node, pod, saved
 from tests.rig import objects
-from tests.status.browser import Browser
 
 HOSTILE = "<img src=x onerror=alert(1)>\"'&amp;</style>" + "w" * 80
 BOXES = "[...document.querySelectorAll({!r})].map(each => each.getBoundingClientRect().toJSON())"
 TEXTS = "[...document.querySelectorAll({!r})].map(each => each.innerText)"
-
-
-@pytest.fixture(scope="module")
-def browser(tmp_path_factory):
-    with Browser(tmp_path_factory.mktemp("profile")) as started:
-        yield started
 
 
 @pytest.fixture(scope="module")

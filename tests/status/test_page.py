@@ -12,18 +12,11 @@ from tests.engine.world import World
 from tests.rig.devices import claim_template, device, device_class, exactly, pool
 from tests.rig.objects import RACK, node, pod, scratch, terms
 from tests.rig.tools import Process, wait_for
-from tests.status.browser import Browser
 from tests.status.support import fetch_json, large_engine, served, two_racks, view_of
 
 MARKUP = "<b id=planted>x</b>"
 
 TENANTS = {MARKUP: {"maximum": {"memory": "64Gi"}}, "default": {"parent": MARKUP}}
-
-
-@pytest.fixture(scope="module")
-def browser(tmp_path_factory):
-    with Browser(tmp_path_factory.mktemp("chromium")) as running:
-        yield running
 
 
 def test_the_page_shows_each_part_and_users_text_as_text(browser):

@@ -26,7 +26,6 @@ from scheduler_plugin.queueing.workload import State, Workload
 _MOST_WORK, _PAUSE_PER_WORK = 100, 0.0004  # A step begins no search after so much, and pauses in proportion.
 _MOST_UNDERWAY = 128
 _POLL = 1.0
-_TIME_TO_STOP = 60.0  # Nobody is evicted for a request that is then rejected within a usual grace period.
 _TIME_TO_START = 15.0
 _AFTER_A_FAILURE, _AFTER_A_REFUSAL = 5.0, 30.0
 
@@ -176,9 +175,7 @@ class Preemption:
         if not is_evicted and eviction.is_ordered:
             self._victims.spare(pod.uid, now + _AFTER_A_REFUSAL)
         elif is_evicted and is_first_or_last and self._evictions.is_wanted(eviction):
-            for pod_set in clearing.workload.pod_sets:
-                if not pod_set.is_cut_short:
-                    pod_set.deadline = max(pod_set.deadline, now + _TIME_TO_STOP)
+            clearing.workload.outlast_evictions(now)
         self._look_again(0.0)
 
     def _pod_changed(self, uid: str) -> None:

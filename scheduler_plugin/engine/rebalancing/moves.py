@@ -32,7 +32,6 @@ _POLL = 0.5
 # For the scratch data of the last move to go, and its disruption budget to recover.
 _PATIENCE = 15.0
 _READY_WITHIN = 600.0
-_TIME_TO_STOP = 60.0  # Nobody is moved for a gang that is then rejected within a usual grace period.
 _STOPPED_WITHIN = 3600.0
 _LONGEST_BACKOFF = 600.0  # of the Job controller, before it makes a pod in place of one that failed or was evicted
 
@@ -134,9 +133,8 @@ class Moves:
             return
         if work.waves:
             eviction.claims = []  # They outlast this wave.
-        for pod_set in work.workload.pod_sets if work.workload and not eviction.unanswered else ():
-            if not pod_set.is_cut_short:
-                pod_set.deadline = max(pod_set.deadline, self._timers.now + _TIME_TO_STOP)
+        if work.workload and not eviction.unanswered:
+            work.workload.outlast_evictions(self._timers.now)
 
     def _look_again(self, delay: float) -> None:
         self._timers.cancel(self._timer)

@@ -58,8 +58,8 @@ class Waiting:
         self._report(workload, refusal, is_new=before is None or _pod_reason(before) != _pod_reason(refusal))
         self._starvation.refused(workload)
         # At its deadline it has a last try.
-        deadline = min(each.deadline for each in workload.pod_sets)
-        self._signals.set_timer(workload, min(deadline, math.inf if signal.delay is None else now + signal.delay))
+        retry = math.inf if signal.delay is None else now + signal.delay
+        self._signals.set_timer(workload, min(workload.deadline, retry))
         if expired:
             self._queue.add(workload)
         elif signal.delay is None and refusal.reason in (refusals.WAITING_FOR_GROUP, refusals.UNREADABLE_GROUP):

@@ -1,7 +1,6 @@
 """The room that is reserved, by owner."""
 
 import math
-from collections import Counter
 from collections.abc import Generator
 
 import msgspec
@@ -9,6 +8,7 @@ import msgspec
 from scheduler_plugin.engine.engine import Engine
 from scheduler_plugin.explain.shares import Amounts, in_units
 from scheduler_plugin.placement.reservations import Reservation
+from scheduler_plugin.queueing.quotas import total_requests
 
 _MOST_LISTED = 50
 
@@ -46,15 +46,13 @@ def reserved_room(engine: Engine) -> Generator[None, None, Reserved]:
 
 
 def _summed(owned: list[Reservation], now: float) -> ReservedFor:
-    first, total = owned[0], Counter[str]()
-    for requests, count in Counter(each.pod.requests for each in owned).items():
-        total.update({resource: count * amount for resource, amount in requests})
+    first, total = owned[0], total_requests([each.pod for each in owned])
     due = min(each.due for each in owned)
     return ReservedFor(
         (first.replaces or first.pod).request_name,
         first.reason.value,
         len(owned),
-        {resource: in_units(resource, amount) for resource, amount in total.items()},
+        {resource: in_units(resource, amount) for resource, amount in total},
         sorted({each.node for each in owned} - {""}),
         max(due - now, 0.0) if due < math.inf else None,
     )
