@@ -1,6 +1,6 @@
 """The live speed tables: this scheduler, the real kube-scheduler and a bare loop, on the same servers, nodes and pods.
 
-    python -m benchmarks.speed --trace TRACE.csv [--only PART...] [--scale 0.1]
+    python -m benchmarks.speed --trace TRACE.csv [--only PART...] [--scale 0.1] [--repeats 3]
 
 Each row gets a new control plane. Run it on an idle machine; docs/benchmarks/speed.md explains the columns.
 """
@@ -27,9 +27,9 @@ from tests.rig.tools import free_port, wait_for
 from tests.service.live import Live
 
 RACKS = 185
-OURS, LIFTED, LIMITED, BARE = "coupled-scheduler", "kube-scheduler, limit lifted", "kube-scheduler", "bare loop"
-SERVERS = ("kube-apiserver", "etcd", "kube-controller-manager", "provisioner", "kafka")
-CPU_HEADER = ["Scheduler", "API server", "etcd", "Controllers", "Provisioner", "Kafka"]
+OURS, LIFTED, BARE = "coupled-scheduler", "kube-scheduler, limit lifted", "bare loop"
+SIZES = ((False, 5000), (True, 1000))  # with a volume or not, and how many pods
+RATE = "With Events/s"
 THIS_PROCESS = SimpleNamespace(cpu_seconds=time.process_time)
 
 
@@ -41,20 +41,20 @@ class Bench:
 
     def backlog(self):
         """Pending pods that are there before the scheduler starts."""
-        runs = [(who, False, 750 if who == LIMITED else 5000) for who in (OURS, LIFTED, LIMITED, BARE)]
-        runs += [(who, True, 400 if who == LIMITED else 1000) for who in (OURS, LIFTED, LIMITED, BARE)]
-        self._print_rates([self._bind_backlog(*run) for run in runs])
+        for volumes, count in SIZES:
+            yield from _beside_the_last({who: self._bind_backlog(who, volumes, count) for who in (OURS, LIFTED, BARE)})
 
     def kafka(self):
         """Requests that are in the topic before the scheduler starts."""
-        runs = [(who, volumes, count) for volumes, count in ((False, 5000), (True, 1000)) for who in (OURS, BARE)]
-        self._print_rates([self._place_requests(*run) for run in runs])
+        for volumes, count in SIZES:
+            yield from _beside_the_last({who: self._place_requests(who, volumes, count) for who in (OURS, BARE)})
 
     def devices(self):
         """Pending pods with a claim for one GPU each, on nodes of their own."""
         cluster = list(speed_devices.cluster(max(round(1000 * self._scale), 1)))
         count = max(round(2000 * self._scale), 1)
-        self._print_rates([self._allocate_backlog(who, cluster, count) for who in (OURS, LIFTED)])
+        for who in (OURS, LIFTED):
+            yield {"Who": who} | self._allocate_backlog(who, cluster, count)
 
     def full(self):
         requests = self._pods(23_856, volumes=True)
@@ -68,10 +68,8 @@ class Bench:
             began, before = rig.logged_at(replica, "ready"), replica.cpu_seconds()
             seconds = rig.await_final_decisions(live, len(requests)) - began
             cpu, rejected = replica.cpu_seconds() - before, len(live.decisions("rejected"))
-        rig.print_table(
-            ["Requests", "Rejected", "Decisions/s", "Scheduler's CPU each, ms"],
-            [[f"{len(requests):,}", f"{rejected:,}", f"{len(requests) / seconds:,.0f}", _ms(cpu / len(requests))]],
-        )
+        count = len(requests)
+        yield {"Requests": count, "Rejected": rejected, "Decisions/s": count / seconds, "CPU, ms": 1e3 * cpu / count}
 
     def latency(self, rate=50):
         pods, sent = self._pods(1000, volumes=False), {}
@@ -87,10 +85,12 @@ class Bench:
                 bound.await_count(len(pods))
         delays = [seen - sent[name] for name, seen in bound.times.items()]
         cuts = quantiles(delays, n=100, method="inclusive")
-        rig.print_table(
-            ["Sent", "Bound", "Median, ms", "p99, ms", "Longest, ms"],
-            [[f"{len(pods):,}", f"{len(delays):,}", *(f"{1e3 * s:.0f}" for s in (cuts[49], cuts[98], max(delays)))]],
-        )
+        yield {
+            "Pods": len(pods),
+            "Median, ms": 1e3 * cuts[49],
+            "p99, ms": 1e3 * cuts[98],
+            "Most, ms": 1e3 * max(delays),
+        }
 
     def restart(self):
         count = round(100_000 * self._scale)
@@ -103,10 +103,7 @@ class Bench:
             rig.await_final_decisions(live, len(live.send(*self._pods(100, volumes=False))))
             peak = int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{replica.pid}/status").read_text())[1]) / 1024
             known = int(re.search(r'"pods": (\d+)', replica.log.read_text())[1])
-        rig.print_table(
-            ["Running pods", "Ready after, s", "Scheduler's CPU, s", "Peak memory, MiB"],
-            [[f"{known:,}", f"{seconds:.1f}", f"{cpu:.1f}", f"{peak:.0f}"]],
-        )
+        yield {"Running pods": known, "Ready after, s": seconds, "CPU, s": cpu, "Peak memory, MiB": peak}
 
     def _pods(self, count, volumes, scheduler=None):
         return rig.trace_pods(self._trace, max(round(count * self._scale), 1), volumes, scheduler)
@@ -140,11 +137,11 @@ class Bench:
                 elif who == OURS:
                     meter = self._start_ours(live)
                 else:
-                    scheduler, deciding = _start_kube_scheduler(live.cluster, is_lifted=who == LIFTED)
+                    scheduler, deciding = _start_kube_scheduler(live.cluster)
                     wait_for(lambda: bound.times or claims.times, rig.PATIENCE, "the first write")
                     meter = self._meter(live, scheduler, deciding)
                 ended = bound.await_count(len(pods))
-                return [who, volumes, *meter(first_write(), ended, len(pods))]
+                return {"Volume": "one" if volumes else "none"} | meter(first_write(), ended, len(pods))
 
     def _allocate_backlog(self, who, cluster, count):
         with self._servers(cluster=cluster) as live:
@@ -154,11 +151,11 @@ class Bench:
                 if who == OURS:
                     meter = self._start_ours(live)
                 else:
-                    scheduler, deciding = _start_kube_scheduler(live.cluster, is_lifted=True)
+                    scheduler, deciding = _start_kube_scheduler(live.cluster)
                     wait_for(lambda: claims.times, rig.PATIENCE, "the first write")
                     meter = self._meter(live, scheduler, deciding)
                 ended = bound.await_count(count)
-                row = [who, False, *meter(min(claims.times.values()), ended, count)]
+                row = meter(min(claims.times.values()), ended, count)
             speed_devices.check(client)
             return row
 
@@ -171,7 +168,7 @@ class Bench:
             else:
                 rig.fill_topic(live, pods)
                 meter, began = self._start_ours(live), rig.logged_at(live.replicas[-1], "ready")
-            return [who, volumes, *meter(began, bound.await_count(len(pods)), len(pods))]
+            return {"Volume": "one" if volumes else "none"} | meter(began, bound.await_count(len(pods)), len(pods))
 
     def _start_ours(self, live):
         port = free_port()
@@ -186,23 +183,25 @@ class Bench:
         def finish(began, last_bound, pods):
             last_event = rig.await_events(live.client)
             after, events = rig.cpu_seconds(processes), rig.scheduled_events(live.client)
-            rates = [f"{pods / (end - began):.0f}" for end in (last_bound, max(last_bound, last_event))]
-            cpu = [
-                _ms((after[name] - before[name]) / pods) if name in after else "" for name in ("scheduler", *SERVERS)
-            ]
-            return [f"{pods:,}", f"{events:,}", *rates, _ms(deciding() / pods) if deciding else "", *cpu]
+            figures = {"Pods": pods, "Events": events, "Bound/s": pods / (last_bound - began)}
+            figures[RATE] = pods / (max(last_bound, last_event) - began)
+            figures |= {"Deciding, ms": 1e3 * deciding() / pods} if deciding else {}
+            return figures | {f"{name}, ms": 1e3 * (after[name] - before[name]) / pods for name in after}
 
         return finish
 
-    def _print_rates(self, rows):
-        rows = [[who, "yes" if volumes else "no", *figures] for who, volumes, *figures in rows]
-        header = ["Who", "Volume", "Pods", "Events", "Bound/s", "With Events/s", "Deciding, ms", *CPU_HEADER]
-        rig.print_table(header, rows)
+
+def _beside_the_last(runs):
+    """Rows with each rate as a percentage of the last one's, which was measured right after it."""
+    *_, last = runs.values()
+    for who, figures in runs.items():
+        shares = {f"{rate}, % of bare": 100 * figures[rate] / last[rate] for rate in ("Bound/s", RATE)}
+        yield {"Who": who} | shares | figures
 
 
-def _start_kube_scheduler(plane, is_lifted):
+def _start_kube_scheduler(plane):
     """The process, and a function that gives the seconds that it has spent on choosing nodes."""
-    process, port = plane.start_scheduler(5000, 5000) if is_lifted else plane.start_scheduler(), free_port()
+    process, port = plane.start_scheduler(5000, 5000), free_port()
     process.command += [
         f"--secure-port={port}",
         "--bind-address=127.0.0.1",
@@ -229,16 +228,13 @@ def _metric(url, name, tls=None):
         return float(re.search(rf"^{name} (\S+)", answer.read().decode(), re.MULTILINE)[1])
 
 
-def _ms(seconds):
-    return f"{1e3 * seconds:.2f}"
-
-
 def main():
     parts = ["backlog", "devices", "kafka", "full", "latency", "restart"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--trace", type=scenario.trace_file, help="disaggregated_DLRM_trace.csv")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--scale", type=float, default=1.0, help="the share of the nodes and pods to use, for a trial")
+    parser.add_argument("--repeats", type=int, default=3, help="the median and the range are shown")
     args = parser.parse_args()
     if not args.trace and args.only != ["devices"]:
         parser.error("every part but `devices` needs --trace")
@@ -246,7 +242,7 @@ def main():
         bench = Bench(broker, args.trace, args.scale)
         for part in args.only:
             print(f"{part}:\n")
-            getattr(bench, part)()
+            rig.print_medians([list(getattr(bench, part)()) for _ in range(args.repeats)])
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import time
 from contextlib import ExitStack, contextmanager
 from datetime import datetime
 from itertools import islice
+from statistics import median
 
 import msgspec
 from kafka import KafkaConsumer, KafkaProducer, TopicPartition
@@ -139,6 +140,22 @@ def bound_pods(client):
 def print_table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     print("\n".join(f"| {' | '.join(map(str, line))} |" for line in lines), end="\n\n", flush=True)
+
+
+def print_medians(runs):
+    """Each run has the same rows, as dicts. A figure is shown as its median and range."""
+    header = list(dict.fromkeys(name for row in runs[0] for name in row))
+    rows = zip(*runs, strict=True)
+    print_table(header, [[_summary([row.get(name, "") for row in same]) for name in header] for same in rows])
+
+
+def _summary(values):
+    if isinstance(values[0], str):
+        return values[0]
+    middle = median(values)
+    digits = 0 if middle >= 20 or isinstance(middle, int) else 1 if middle >= 3 else 2
+    middle, least, most = (f"{each:,.{digits}f}" for each in (middle, min(values), max(values)))
+    return middle if least == most else f"{middle} ({least} to {most})"
 
 
 def trace_pods(trace, count, volumes=True, scheduler=None, seed=1):

@@ -14,13 +14,7 @@ from benchmarks import scenario, speed_rig
 from tests.service.live import Live
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--trace", type=scenario.trace_file, required=True, help="disaggregated_DLRM_trace.csv")
-    parser.add_argument("--requests", type=int, default=5000)
-    args = parser.parse_args()
-    requests = speed_rig.trace_pods(args.trace, args.requests)
-    objects = list(scenario.cluster(scenario.SCENARIOS["swamped"][0]))
+def run(objects, requests):
     with (
         speed_rig.running_broker() as broker,
         speed_rig.running_cluster(objects, provisioner=True) as plane,
@@ -34,12 +28,19 @@ def main():
         events = speed_rig.scheduled_events(plane.client)
     if events != outcomes["placed"]:
         raise SystemExit(f"{outcomes['placed']} pods were placed, but there are {events} Scheduled Events")
-    counts = [len(objects) - 1, len(requests), *(outcomes[name] for name in ("placed", "rejected", "invalid"))]
-    rates = [seconds, len(requests) / seconds, outcomes["placed"] / seconds]
-    speed_rig.print_table(
-        ["Nodes", "Requests", "Placed", "Rejected", "Invalid", "Seconds", "Decisions/s", "Pods bound/s", "Audit"],
-        [[*(f"{figure:,.0f}" for figure in counts + rates), "passed"]],
-    )
+    counts = {name.title(): outcomes[name] for name in ("placed", "rejected", "invalid")}
+    return {"Nodes": len(objects) - 1, "Requests": len(requests), **counts, "Seconds": seconds, "Audit": "passed"}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--trace", type=scenario.trace_file, required=True, help="disaggregated_DLRM_trace.csv")
+    parser.add_argument("--requests", type=int, default=5000)
+    parser.add_argument("--repeats", type=int, default=3, help="the median and the range are shown")
+    args = parser.parse_args()
+    requests = speed_rig.trace_pods(args.trace, args.requests)
+    objects = list(scenario.cluster(scenario.SCENARIOS["swamped"][0]))
+    speed_rig.print_medians([[run(objects, requests)] for _ in range(args.repeats)])
 
 
 if __name__ == "__main__":

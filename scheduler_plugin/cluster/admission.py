@@ -37,6 +37,8 @@ def as_admitted(cluster: Cluster, pod: Pod) -> Pod | Refusal:
         found = cluster.priority_classes.get(pod.priority_class) or _BUILT_IN.get(pod.priority_class)
         if found is None and pod.priority is None:
             return Refusal("NoPriorityClass", f"priority class {pod.priority_class!r} does not exist")
+    elif not cluster.priority_classes:
+        found = None
     else:
         defaults = [each for each in cluster.priority_classes.values() if each.is_default]
         found = min(defaults, key=lambda each: each.value) if defaults else None

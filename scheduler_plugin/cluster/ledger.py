@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import msgspec
 import numpy as np
 
 from scheduler_plugin.cluster.nodes import Floats, Ints, Nodes
@@ -30,11 +31,10 @@ class Demand:
 class OnSide(Protocol):
     """What a side holds for a pod, such as storage that is promised to it."""
 
-    def release(self, key: str) -> None: ...
+    def release(self, key: str, pod: Pod) -> None: ...
 
 
-@dataclass(slots=True, eq=False)
-class Holding:
+class Holding(msgspec.Struct, eq=False):
     """Room on a node, held by a bound pod (under its UID) or for one that is on its way."""
 
     key: str
@@ -58,7 +58,7 @@ class Ledger:
         self.starts: Floats = np.zeros(nodes.size)  # by node, the sum of `since` over its other pods
         self.holdings: dict[str, Holding] = {}
         self.on_node: defaultdict[int, dict[str, Holding]] = defaultdict(dict)
-        self._cells = self.free.data  # reads and writes single entries several times faster than NumPy
+        self._cells = [each.data for each in self.free]  # for single entries, several times faster than NumPy
         self._starts: Any = self.starts.data
         self._demands: dict[Requests, Demand] = {}
 
@@ -86,18 +86,21 @@ class Ledger:
     def fits(self, demand: Demand, row: int) -> bool:
         cells = self._cells
         for column, amount in demand.pairs:  # noqa: SIM110 (on every placement's path, where a generator is slower)
-            if cells[column, row] < amount:
+            if cells[column][row] < amount:
                 return False
         return True
 
     def hold(self, key: str, pod: Pod, node: str, since: float, tentative: bool, sides: Sequence[OnSide]) -> Holding:
         """Charge a node without asking whether the pod fits: others' pods are counted wherever they are."""
-        row, demand = self._row(node), self.demand(pod.requests)
+        if (row := self._nodes.rows.get(node)) is None:
+            row = self._row(node)
+        demand = self._demands.get(pod.requests) or self.demand(pod.requests)
         if not demand.is_known:
             self._add_columns([resource for resource, _ in pod.requests])
             demand = self.demand(pod.requests)
+        cells = self._cells
         for column, amount in demand.pairs:
-            self._cells[column, row] -= amount
+            cells[column][row] -= amount
         if pod.owner and pod.belongs_to_node:
             self.free_when_empty[demand.columns, row] -= demand.amounts
         else:
@@ -108,7 +111,7 @@ class Ledger:
     def release(self, holding: Holding) -> None:
         del self.holdings[holding.key], self.on_node[holding.row][holding.key]
         for column, amount in holding.demand.pairs:
-            self._cells[column, holding.row] += amount
+            self._cells[column][holding.row] += amount
         if holding.pod.owner and holding.pod.belongs_to_node:
             self.free_when_empty[holding.demand.columns, holding.row] += holding.demand.amounts
         else:
@@ -136,4 +139,4 @@ class Ledger:
         growth = ((0, len(self.columns) - self.free.shape[0]), (0, self._nodes.size - self.free.shape[1]))
         self.capacity, self.free = np.pad(self.capacity, growth), np.pad(self.free, growth)
         self.free_when_empty, self.starts = np.pad(self.free_when_empty, growth), np.pad(self.starts, growth[1])
-        self._cells, self._starts = self.free.data, self.starts.data
+        self._cells, self._starts = [each.data for each in self.free], self.starts.data

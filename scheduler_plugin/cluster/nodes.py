@@ -18,6 +18,7 @@ Floats = NDArray[np.float64]
 T = TypeVar("T")
 
 _MOST_REMEMBERED = 8192
+_NODE, _RACK, _ZONE, _CLUSTER = Level
 
 
 class Nodes:
@@ -30,14 +31,12 @@ class Nodes:
         self.rows: dict[str, int] = {}
         self.names: list[str] = []
         self.records: list[Node | None] = []
+        self.is_ours: list[bool] = []
+        self.size = 0
         self.version = 0  # moves whenever any array over nodes may have changed
         self._spare: list[int] = []
-        self._derived: dict[Hashable, Any] = {}
+        self.remembered: dict[Hashable, Any] = {}  # see `derived`
         self._grow()
-
-    @property
-    def size(self) -> int:
-        return len(self.names)
 
     def row_for(self, name: str) -> int:
         if name not in self.rows:
@@ -49,6 +48,7 @@ class Nodes:
 
     def put(self, row: int, node: Node | None) -> None:
         self.records[row] = node
+        self.is_ours[row] = node is not None and node.labels.get(keys.POOL, "") == self.pool
         self._changed()
 
     def recycle(self, row: int) -> None:
@@ -59,28 +59,28 @@ class Nodes:
     def derived(self, key: Hashable, make: Callable[[], T]) -> T:
         """Remember something that depends on the nodes alone, until one of them changes. Callers must not alter it."""
         try:
-            found: T = self._derived[key]
+            found: T = self.remembered[key]
         except KeyError:
-            if len(self._derived) > _MOST_REMEMBERED:
-                self._derived.clear()
-            found = self._derived[key] = make()
+            return self.remember(key, make())
         return found
+
+    def remember(self, key: Hashable, value: T) -> T:
+        if len(self.remembered) > _MOST_REMEMBERED:
+            self.remembered.clear()
+        self.remembered[key] = value
+        return value
 
     def where(self, test: Callable[[Node], bool]) -> Mask:
         return np.array([node is not None and test(node) for node in self.records])
 
     @property
     def present(self) -> Mask:
-        return self.derived("present", lambda: self.where(lambda _: True))
+        return self.derived("present", lambda: np.array([node is not None for node in self.records]))
 
     @property
     def ours(self) -> Mask:
         """The nodes of this scheduler's pool."""
-        return self.derived("ours", lambda: np.array([self.is_ours(row) for row in range(self.size)]))
-
-    def is_ours(self, row: int) -> bool:
-        node = self.records[row]
-        return node is not None and node.labels.get(keys.POOL, "") == self.pool
+        return self.derived("ours", lambda: np.array(self.is_ours))
 
     def label(self, key: str) -> tuple[Ints, list[str | None]]:
         """Each node's value of a label as a code, and the value of each code. Code 0 is for nodes without it."""
@@ -149,11 +149,11 @@ class Nodes:
 
     def level(self, first: int, second: int) -> Level:
         if first == second:
-            return Level.NODE
-        rack, zone = self.derived("topology", self._topology)
+            return _NODE
+        rack, zone = self.remembered.get("topology") or self.derived("topology", self._topology)
         if rack.item(first) == rack.item(second):
-            return Level.RACK
-        return Level.ZONE if zone.item(first) == zone.item(second) else Level.CLUSTER
+            return _RACK
+        return _ZONE if zone.item(first) == zone.item(second) else _CLUSTER
 
     def levels(self, sites: int | Ints) -> Ints:
         """For every node, the level that it shares with the nearest of `sites`."""
@@ -172,22 +172,25 @@ class Nodes:
     def _topology(self) -> tuple[Ints, Ints]:
         racks: dict[Hashable, int] = {}
         zones: dict[Hashable, int] = {}
-        rack_codes, zone_codes = np.zeros(self.size, np.int64), np.zeros(self.size, np.int64)
+        rack_codes, zone_codes = [0] * self.size, [0] * self.size
+        zone_label, rack_label = self._settings.zone_label, self._settings.rack_label
         for row, node in enumerate(self.records):
             if node:
-                zone = node.labels.get(self._settings.zone_label)
-                rack = (zone, node.labels.get(self._settings.rack_label) or row)
+                zone = node.labels.get(zone_label)
+                rack = (zone, node.labels.get(rack_label) or row)
                 rack_codes[row] = racks.setdefault(rack, len(racks))
                 zone_codes[row] = zones.setdefault(zone or rack, len(zones))
-        return rack_codes, zone_codes
+        return np.array(rack_codes, np.int64), np.array(zone_codes, np.int64)
 
     def _grow(self) -> None:
         added = max(8, self.size // 16)
         self._spare += range(self.size + added - 1, self.size - 1, -1)
         self.names += [""] * added
         self.records += [None] * added
+        self.is_ours += [False] * added
+        self.size += added
         self._changed()
 
     def _changed(self) -> None:
         self.version += 1
-        self._derived.clear()
+        self.remembered.clear()

@@ -100,7 +100,9 @@ class PodIndex:
         return self._by_label[key]
 
     def _entries(self, pod: Pod) -> list[tuple[Index, Hashable]]:
-        entries: list[tuple[Index, Hashable]] = [(self.by_claim, pod.claim_key(volume)) for volume in pod.volumes]
+        entries: list[tuple[Index, Hashable]] = []
+        for volume in pod.volumes:
+            entries.append((self.by_claim, pod.claim_key(volume)))
         for port in pod.rules.ports:
             entries.append((self.by_port, (port.port, port.protocol)))
         for disk in pod.rules.disks:

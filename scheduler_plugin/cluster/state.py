@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from msgspec.structs import replace
 
 from scheduler_plugin.cluster.devices.state import Devices
-from scheduler_plugin.cluster.ledger import Holding, Ledger, OnSide
+from scheduler_plugin.cluster.ledger import Ledger, OnSide
 from scheduler_plugin.cluster.nodes import Nodes
 from scheduler_plugin.cluster.pod_index import PodIndex
 from scheduler_plugin.cluster.settings import ClusterSettings
@@ -102,20 +102,24 @@ class Cluster:
     ) -> None:
         holding = self.ledger.hold(key, pod, node, since, tentative, sides)
         self.pod_index.add(holding)
-        self._count(holding, 1)
+        self.tenants.count(holding, 1)
+        self.attachments.touch_pod(holding)
 
     def release(self, key: str) -> None:
         """Give back the room held under `key`, and what the sides hold with it."""
         if holding := self.ledger.holdings.get(key):
             self.pod_index.remove(holding)
             self.ledger.release(holding)
-            self._count(holding, -1)
+            self.tenants.count(holding, -1)
+            self.attachments.touch_pod(holding)
             for held in holding.sides:
-                held.release(key)
+                held.release(key, holding.pod)
 
     def list_price(self, pod: Pod) -> float:
         """What its room costs per hour."""
-        storage = sum([volume.template.size for volume in pod.volumes if volume.template]) if pod.volumes else 0
+        storage = 0
+        for volume in pod.volumes:
+            storage += volume.template.size if volume.template else 0
         return self._list_price(pod.requests, storage)
 
     def value(self, pod: Pod) -> float:
@@ -123,7 +127,7 @@ class Cluster:
         value = pod.terms.value
         if value is None:
             value = self.list_price(pod) * priority_factor(pod.priority or 0)
-        return self.tenants.capped(pod.namespace, value)
+        return self.tenants.capped(pod.namespace, value) if self.tenants.has_caps else value
 
     def advertised(self, row: int, resource: str) -> int:
         """What the node itself says that it has, without the devices that it can reach."""
@@ -132,11 +136,6 @@ class Cluster:
 
     def is_ours(self, pod: Pod) -> bool:
         return self.settings.answers_to(pod.scheduler) and pod.pool == self.settings.pool
-
-    def _count(self, holding: Holding, sign: int) -> None:
-        self.tenants.count(holding, sign)
-        if holding.pod.volumes or holding.pod.rules.disks:
-            self.attachments.touch(holding.row)
 
     def set(self, kind: type[Record], key: str, record: Record | None, now: float) -> None:
         """Store a record, or with None forget it."""

@@ -35,6 +35,8 @@ class Tenants:
         self._uncounted: dict[tuple[str, Demand], int] = {}
         self._changed: set[str] | None = None
         self._lineages = {name: settings.lineage(name) for name in settings.tenants}
+        self.has_caps = any(each.max_value is not None for each in settings.tenants.values())
+        self.has_caps |= settings.max_value is not None
         self._guaranteed: defaultdict[str | None, list[str]] = defaultdict(list)  # by parent
         for name, tenant in settings.tenants.items():
             if tenant.guaranteed:
@@ -45,7 +47,7 @@ class Tenants:
 
     def count(self, holding: Holding, sign: int) -> None:
         """A pod counts in the pool of the node that it is on, whichever it asked for."""
-        if holding.tentative or not self._nodes.is_ours(holding.row):
+        if holding.tentative or not self._nodes.is_ours[holding.row]:
             return
         key = holding.pod.namespace, holding.demand
         if pods := self._uncounted.pop(key, 0) + sign:

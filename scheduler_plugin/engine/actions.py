@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import msgspec
+
 from scheduler_plugin.model.decision import Decision
 from scheduler_plugin.model.pod import Pod
 from scheduler_plugin.model.request import Original, Request
@@ -9,8 +11,7 @@ from scheduler_plugin.placement.writes import Write
 from scheduler_plugin.planners.rebalance_plan import Move, Situation
 
 
-@dataclass(slots=True)
-class Create:
+class Create(msgspec.Struct):
     """Create the Pod or Job, with these storage nodes in its scratch claims: `Created` or `CreateFailed`."""
 
     request: Request

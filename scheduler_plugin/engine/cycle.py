@@ -62,9 +62,7 @@ class Cycle:
         answers: Answers = {}
         for batch, workloads in groupby(due, self._batch_of):
             (self._place_whole if batch is None else self._place_batch)(list(workloads), answers)
-        for workload, refusal in answers.items():
-            if refusal is None:
-                self._start(workload)
+        self._start([workload for workload, refusal in answers.items() if refusal is None])
         for workload, refusal in answers.items():
             if refusal is not None:
                 self._refuse(workload, refusal)
@@ -82,16 +80,17 @@ class Cycle:
         """Within a rank, those that room is being kept for alone go first."""
         if len(due) < 2:
             return due
-        owed = self._reservations.sole_owners()
-        return sorted(self._order.arrange(due), key=lambda each: (each.rank, each.key in owed), reverse=True)
+        due, owed = self._order.arrange(due), self._reservations.sole_owners()
+        return sorted(due, key=lambda each: (each.rank, each.key in owed), reverse=True) if owed else due
 
     def _batch_of(self, workload: Workload) -> Hashable:
         """The same for lone pods that see the same room, and None for what is placed by itself."""
-        reservations, pod = self._reservations, workload.sample
+        reservations = self._reservations
         if workload.size > 1 or workload.completes_gang or workload.topology or workload.family:
             return None
         if not reservations.by_owner:
             return workload.priority
+        pod = workload.sample
         if not reservations.by_owner.keys().isdisjoint((workload.key, pod.uid, pod.uid and pod.owner_key)):
             return None
         claims = reservations.claimed_against(self._placing.viewer(workload))
@@ -120,12 +119,16 @@ class Cycle:
     def _place_batch(self, workloads: list[Workload], answers: Answers) -> None:
         """The policy takes them together. Where that lets one overtake another that could wait, they go in turn."""
         placing, now = self._placing, self._timers.now
-        judged = dict(self._judged_by_shares(workloads))
-        answers.update({each: refusal for each, refusal in judged.items() if refusal})
-        if not (workloads := [each for each, refusal in judged.items() if not refusal]):
-            return
+        if self._quotas.are_known or self._reservations.claimed:
+            judged = dict(self._judged_by_shares(workloads))
+            answers.update({each: refusal for each, refusal in judged.items() if refusal})
+            if not (workloads := [each for each, refusal in judged.items() if not refusal]):
+                return
         viewer = placing.viewer(workloads[0])
-        answers.update(zip(workloads, placing.each([each.members[0] for each in workloads], viewer), strict=True))
+        results = placing.each([each.first.members[0] for each in workloads], viewer)
+        answers.update(zip(workloads, results, strict=True))
+        if not any(results):
+            return
         is_ordered = [self._order.name != "value" or each.first.deadline > now for each in workloads]
         first = next((at for at, each in enumerate(workloads) if is_ordered[at] and _lacks_room(answers[each])), None)
         if first is None or all(answers[each] for each in workloads[first:]):
@@ -155,18 +158,25 @@ class Cycle:
             for pod_set in list(workload.pod_sets)[workload.minimum :]:
                 self._queue.add(self._workloads.detach(pod_set))
 
-    def _start(self, workload: Workload) -> None:
+    def _start(self, placed: list[Workload]) -> None:
+        if self._quotas.are_known:
+            placed = [each for each in placed if self._take_quota(each)]
+        for workload in placed:
+            self._starvation.placed(workload)
+            self._lifecycle.fire(workload, PLACED)
+        if placed:
+            self.attempts["scheduled"] += len(placed)
+            self._queue.outdate()
+
+    def _take_quota(self, workload: Workload) -> bool:
         if not self._is_within_quota(workload):
             self._placing.give_up_late(workload)
             self._put_off(workload)
-            return
+            return False
         if workload.size > workload.minimum and workload.first.is_job:
             self._workloads.keep_only(workload.first, workload.members[: self._quotas.allowed(workload.members)])
         self._quotas.spend(workload.members)
-        self._queue.outdate()
-        self._starvation.placed(workload)
-        self.attempts["scheduled"] += 1
-        self._lifecycle.fire(workload, PLACED)
+        return True
 
     def _refuse(self, workload: Workload, refusal: Refusal) -> None:
         # A hint must not take the quota from a pod that has a place.

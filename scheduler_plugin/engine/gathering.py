@@ -48,10 +48,12 @@ class Gathering:
         found: dict[Workload, None] = {}
         joined: set[Workload] = set()
         firsts: set[str] = set()  # the gangs whose first pod of this slot asks for its late members' room too
+        waiting = State.WAITING
         for workload in due:
-            if workload.state is not State.WAITING or workload in joined:
+            if workload.state is not waiting or workload in joined:
                 continue
-            self._follow_edits(workload)
+            if workload.gang or workload.first.uid or not workload.first.request:
+                self._follow_edits(workload)
             if not self._may_compete(workload):
                 continue
             if workload.first.is_job:
@@ -62,12 +64,12 @@ class Gathering:
                     continue
                 workload = whole
             found[workload] = None
-        return [each for each in found if each.state is State.WAITING]
+        return [each for each in found if each.state is waiting]
 
     def _follow_edits(self, workload: Workload) -> None:
         """A pod may have been given another group while it was starting, or was shown for a request."""
-        for pod_set in [each for each in workload.pod_sets if each.sample.terms is not each.template.terms]:
-            if not pod_set.is_job:
+        for pod_set in list(workload.pod_sets):
+            if not pod_set.is_job and pod_set.sample.terms is not pod_set.template.terms:
                 pod_set.template = replace(pod_set.template, terms=pod_set.sample.terms)
                 if (alone := self._workloads.regroup(pod_set)) is not workload:
                     self._queue.add(alone)
@@ -96,7 +98,7 @@ class Gathering:
             fire(workload, Refused(_GATED, math.inf))
         elif pod.bad_terms:
             fire(workload, Refused(Refusal("BadAnnotation", pod.bad_terms), math.inf))
-        elif self._is_premature(pod_set):
+        elif not pod_set.request and self._is_premature(pod_set):
             self._queue.block(workload, pod.request_name)
         else:
             return True

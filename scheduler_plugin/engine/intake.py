@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from functools import partial
 
 from msgspec.structs import replace
 
@@ -174,12 +175,13 @@ class Intake:
             pod_set.template = pod
         else:
             pod_set.is_admitted = False
-        if self._recovery.is_taken(request):
+        is_known = self._recovery.may_know(request.name)
+        if is_known and self._recovery.is_taken(request):
             error = BadInput("metadata.name: the cluster already has another object of this name", "NameInUse")
             self.refuse(request.name, request.source, error, request.original)
-        elif self._recovery.resume(pod_set, request, lambda: self.submit(request, expires)):
+        elif is_known and self._recovery.resume(pod_set, request, partial(self.submit, request, expires)):
             return
-        elif request.pod.devices and (refusal := not_permitted(self._cluster, request.pod)):
+        elif request.pod.device_claims and (refusal := not_permitted(self._cluster, request.pod)):
             self.refuse(request.name, request.source, BadInput(refusal.message, refusal.reason), request.original)
         else:
             self._lifecycle.fire(self._workloads.open(pod_set), PROGRESS)

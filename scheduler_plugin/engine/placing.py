@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
+from msgspec.structs import replace as change
+
 from scheduler_plugin.cluster.refusal import Refusal
 from scheduler_plugin.cluster.state import Cluster
 from scheduler_plugin.model.decision import Placement
@@ -12,7 +14,7 @@ from scheduler_plugin.model.workloads.gang import Gang, Topology
 from scheduler_plugin.placement import gate, refusals
 from scheduler_plugin.placement.emptied import copies_when_empty
 from scheduler_plugin.placement.placer import Admitted, Placer, Want
-from scheduler_plugin.placement.reservations import ANYONE, Reason, Reservation, Reservations, Viewer
+from scheduler_plugin.placement.reservations import ANYONE, START, Reservation, Reservations, Viewer
 from scheduler_plugin.queueing.gangs import Gangs
 from scheduler_plugin.queueing.late import LateMembers
 from scheduler_plugin.queueing.order import Order
@@ -43,23 +45,25 @@ class Placing:
 
     def each(self, members: Sequence[Member], viewer: Viewer, *, is_retry: bool = False) -> list[Refusal | None]:
         """Pods that need not start together and may use the same room, as one batch."""
-        wants = [Want(each.key, each.pod, False, is_retry or each.workload.refusal is not None) for each in members]
+        wants = [
+            Want(each.key, each.pod, False, is_retry or each.pod_set.workload.refusal is not None) for each in members
+        ]
         now, reservations = self._timers.now, self._reservations
         with reservations.seen_by(viewer, now):
             results = self._placer.each(wants, now)
-        left = [index for index, result in enumerate(results) if isinstance(result, Refusal)]
-        if left and (lower := reservations.held_below(viewer.rank)):
+        lower = reservations.held_below(viewer.rank)
+        if lower and (left := [index for index, result in enumerate(results) if isinstance(result, Refusal)]):
             again = [Want(members[index].key, members[index].pod, False, True) for index in left]
             with reservations.seen_by(viewer, now, lower):
                 for index, result in zip(left, self._placer.each(again, now), strict=True):
                     results[index] = result
         answers: list[Refusal | None] = []
         for member, result in zip(members, results, strict=True):
-            if isinstance(result, Refusal):
-                answers.append(self._noting(result, member.pod, viewer))
-            else:
+            if isinstance(result, Admitted):
                 self._record(member, result.placement, result.price)
                 answers.append(None)
+            else:
+                answers.append(self._noting(result, member.pod, viewer))
         return answers
 
     def whole(self, workload: Workload) -> Refusal | None:
@@ -182,7 +186,7 @@ class Placing:
             results = self._placer.together(wants, now, beside)
         if isinstance(results, Refusal) and (lower := reservations.held_below(viewer.rank)):
             with reservations.seen_by(viewer, now, list(dict.fromkeys([*own, *lower]))):
-                results = self._placer.together([replace(each, is_retry=True) for each in wants], now, beside)
+                results = self._placer.together([change(each, is_retry=True) for each in wants], now, beside)
         return self._noting(results, wants[0].pod, viewer) if isinstance(results, Refusal) else results
 
     def _topology(self, pod: Pod) -> Topology:
@@ -192,7 +196,7 @@ class Placing:
     def _record(self, member: Member, placement: Placement, price: float | None) -> None:
         member.placement, member.price, workload = placement, price, member.pod_set.workload
         self._reservations.add(
-            Reservation(member.key, workload.key, Reason.START, workload.rank, member.pod, placement.node, placement)
+            Reservation(member.key, workload.key, START, workload.rank, member.pod, placement.node, placement)
         )
 
     def _noting(self, refusal: Refusal, pod: Pod, viewer: Viewer) -> Refusal:

@@ -145,17 +145,23 @@ class Recovery:
         if self._leftovers and (made := self._leftovers.get(name)) and made.source == str(source):
             self._discard_leftover(name)
 
+    def may_know(self, name: str) -> bool:
+        """False for nearly every request: nothing was ever made or said of its name, so there is nothing to resume."""
+        cluster = self._cluster
+        return name in cluster.created_for or name in cluster.jobs or name in self.binders or name in self._leftovers
+
     def resume(self, pod_set: PodSet, request: Request, again: Callable[[], object]) -> bool:
         """Carry on from whatever was made of this same record, now or by calling `again`. False if nothing was."""
-        cluster, members, mark = self._cluster, self._workloads.members, str(request.source)
+        cluster = self._cluster
         if self._leftovers and (leftover := self._leftovers.get(request.name)):
-            if leftover.source == mark:
+            if leftover.source == str(request.source):
                 del self._leftovers[request.name]
             else:
                 self._discard_leftover(request.name)  # This time, another record of its name came first.
         made, job = cluster.created_for.get(request.name), cluster.jobs.get(request.name)
         if not (made or job or request.name in self.binders):
             return False
+        members, mark = self._workloads.members, str(request.source)
         pods = [pod for pod in (made or {}).values() if pod.source == mark and not self._workloads.is_withdrawn(pod)]
         job = job if job and job.source == mark and job.uid not in self._workloads.withdrawn else None
         bound = [pod for pod in pods if pod.node]

@@ -16,6 +16,7 @@ from scheduler_plugin.queueing.timers import Timer, Timers
 from scheduler_plugin.queueing.workload import Member, PodSet, State, Workload
 
 _LATE_EVENTS = 600.0
+_WAITING = State.WAITING
 
 
 def admitted_like(template: Pod, stored: Pod) -> Pod:
@@ -55,7 +56,7 @@ class Workloads:
         self.renew_members(pod_set)
         self.reopen(pod_set)
         gang = None if pod_set.is_job else self._gangs.of(pod_set.template)
-        return self._alone(pod_set, gang.key if gang else "", State.WAITING)
+        return self._alone(pod_set, gang.key if gang else "", _WAITING)
 
     def reopen(self, pod_set: PodSet) -> None:
         if pod_set.request:
@@ -102,7 +103,7 @@ class Workloads:
         if workload.timer:
             self._timers.cancel(workload.timer)
             workload.timer = None
-        if before is State.WAITING:
+        if before is _WAITING:
             self._queue.remove(workload)
             self._starvation.forget(workload)
             self._reservations.release_owned(workload.key)
@@ -181,5 +182,6 @@ class Workloads:
     def _alone(self, pod_set: PodSet, gang: str, state: State) -> Workload:
         key, priority = self._reservations.new_key(), pod_set.sample.priority or 0
         workload = pod_set.workload = Workload(key, pod_set, {pod_set: None}, priority, pod_set.since, gang, state)
-        self.moved(workload, None)
+        if gang:
+            self.moved(workload, None)
         return workload

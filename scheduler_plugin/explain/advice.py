@@ -173,15 +173,15 @@ def _smaller_volume(cluster: Cluster, ask: Ask) -> Iterator[str]:
             continue
         volumes = tuple(
             replace(use, template=replace(use.template, size=size))
-            if use.name == claim.volume and use.template
+            if use.name == claim.use.name and use.template
             else use
             for use in pod.volumes
         )
         asked = show_amount("storage", claim.size)
         if size and (node := _node_for(cluster, replace(pod, volumes=volumes))):
-            yield f"make volume {claim.volume} {text} instead of {asked}, which fits with {node} now"
+            yield f"make volume {claim.use.name} {text} instead of {asked}, which fits with {node} now"
         else:
-            yield f"add or free {claim.storage_class} storage: {claim.volume} needs {asked}, and {text} is in reach"
+            yield f"add or free {claim.storage_class} storage: {claim.use.name} needs {asked}, and {text} is in reach"
 
 
 def _tolerating(pod: Pod, *tolerations: Toleration) -> Pod:

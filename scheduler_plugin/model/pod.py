@@ -101,7 +101,8 @@ class Pod(msgspec.Struct, frozen=True, gc=False, kw_only=True):
         return self.devices.claims if self.devices else ()
 
     def claim_key(self, volume: VolumeUse) -> str:
-        return f"{self.namespace}/{volume.claim_name or f'{self.name}-{volume.name}'}"
+        named = volume.claim_name
+        return f"{self.namespace}/{named}" if named else f"{self.namespace}/{self.name}-{volume.name}"
 
 
 def read_pod(encoded: Encoded) -> Pod:

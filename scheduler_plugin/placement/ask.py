@@ -1,9 +1,11 @@
 """A pod that wants a place, and what a policy may answer."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
+
+import msgspec
 
 from scheduler_plugin.cluster.ledger import Demand
 from scheduler_plugin.cluster.nodes import Mask
@@ -20,7 +22,10 @@ ELSEWHERE = "outside its gang's domain"
 class Ask:
     """One pod that wants a place in this slot, on any node or only `within` some."""
 
-    __slots__ = ("_cluster", "_options", "demand", "io_weight", "is_retry", "must_place", "pod", "value", "within")
+    __slots__ = (
+        "_cluster", "_options", "copy_of", "demand", "io_weight", "is_retry", "must_place", "pod", "settled", "value",
+        "within",
+    )  # fmt: skip
 
     def __init__(
         self, cluster: Cluster, pod: Pod, must_place: bool = False, is_retry: bool = False, within: Mask | None = None
@@ -33,15 +38,20 @@ class Ask:
         self.io_weight = pod.terms.io_weight
         self.must_place = must_place  # it is owed a place: never refuse it on price
         self.is_retry = is_retry  # the policy has seen it before, so it is no new traffic
+        self.settled = self._options.settled  # if not, each read of `options` works them out anew
+        self.copy_of: Ask | None = None  # an earlier ask of the same call, which differs in its pod's name alone
 
-    @property
-    def settled(self) -> bool:
-        """Whether `options` is free to read. If not, each read works them out from the pods placed so far."""
-        return self._options.settled
+    def copy_for(self, pod: Pod) -> "Ask":
+        copy = object.__new__(Ask)
+        copy._cluster, copy._options, copy.settled = self._cluster, self._options, self.settled
+        copy.demand, copy.value, copy.io_weight = self.demand, self.value, self.io_weight
+        copy.must_place, copy.is_retry, copy.within = self.must_place, self.is_retry, self.within
+        copy.pod, copy.copy_of = pod, self
+        return copy
 
     @property
     def options(self) -> Options:
-        return self._options if self._options.settled else self.fresh_options()
+        return self._options if self.settled else self.fresh_options()
 
     def fresh_options(self, *, is_choosing: bool = True) -> Options:
         options = options_for(self._cluster, self.pod, is_choosing=is_choosing)
@@ -50,8 +60,7 @@ class Ask:
         return replace(options, allowed=options.allowed & within, filters=(*options.filters, (ELSEWHERE, within)))
 
 
-@dataclass(slots=True)
-class Proposal:
+class Proposal(msgspec.Struct):
     """The row of a compute node, and a pick for each side that has something to choose."""
 
     ask: Ask
@@ -60,8 +69,7 @@ class Proposal:
     price: float | None = None
 
 
-@dataclass(slots=True)
-class PricedOut:
+class PricedOut(msgspec.Struct):
     """It fits, but its best place costs `price` per hour and would earn only `worth`."""
 
     ask: Ask

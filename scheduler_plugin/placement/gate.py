@@ -1,5 +1,7 @@
 """The gate: the only way for a pod of ours to take room. It trusts nothing that a policy or planner worked out."""
 
+from functools import lru_cache
+
 from msgspec.structs import replace
 
 from scheduler_plugin.cluster.refusal import Refusal
@@ -21,8 +23,8 @@ def admit(cluster: Cluster, key: str, proposal: Proposal, now: float) -> Placeme
     """Check a proposal and reserve it under `key`."""
     ask = proposal.ask
     # Even settled options narrow, as when a pod with anti-affinity is placed.
-    is_current = ask.settled and not is_filtered(cluster, ask.pod)
-    options = ask.options if is_current else ask.fresh_options(is_choosing=False)
+    if not ask.settled or is_filtered(cluster, ask.pod, options := ask.options):
+        options = ask.fresh_options(is_choosing=False)
     return _reserve(cluster, key, ask.pod, options, proposal.node, proposal.picks, now)
 
 
@@ -64,61 +66,55 @@ def placement_of(cluster: Cluster, pod: Pod) -> Placement:
 
 def placement_if(cluster: Cluster, pod: Pod, options: Options, found: Place) -> Placement:
     """What the gate would say of a place that the search found. Reserves nothing."""
-    volumes = _volumes(options, found.node, found.picks)
+    volumes: dict[str, str] = {}
+    for name, need in options.sides.items():
+        volumes |= need.volumes(found.node, found.picks.get(name))
     return _placement(cluster, pod, cluster.nodes.names[found.node], volumes, found.distance)
 
 
 def _reserve(
     cluster: Cluster, key: str, pod: Pod, options: Options, row: int, picks: BySide, now: float
 ) -> Placement | Refusal:
-    nodes, demand = cluster.nodes, cluster.ledger.demand(pod.requests)
+    ledger, sides = cluster.ledger, options.sides
     if options.obstacle:
         return options.obstacle
     if pod.gated:
         return _GATED
-    if key in cluster.ledger.holdings or (picks and not picks.keys() <= options.sides.keys()):
+    demand = ledger.demand(pod.requests)
+    if key in ledger.holdings or not (0 <= row < cluster.nodes.size and options.allowed.item(row)):
         return STALE
-    if not (0 <= row < nodes.size and options.allowed.item(row) and cluster.ledger.fits(demand, row)):
+    if not ledger.fits(demand, row):
         return STALE
+    for name in picks:
+        if name not in sides:
+            return STALE
+        if more := sides[name].beyond_requests(picks[name]):
+            pod = replace(pod, requests=with_overhead(pod.requests, more))
+            demand = ledger.demand(pod.requests)
     if refusal := cluster.tenants.refusal(pod.namespace, demand):
         return refusal
-    if not options.sides:
-        cluster.hold(key, pod, nodes.names[row], now)
-        return _placement(cluster, pod, nodes.names[row], {}, 0.0)
-    if (charged := _with_picks(pod, options, picks)) is not pod:
-        pod = charged
-        if refusal := cluster.tenants.refusal(pod.namespace, cluster.ledger.demand(pod.requests)):
-            return refusal
     reserved: list[Need] = []
-    distance = 0.0
-    for name, need in options.sides.items():
-        if (away := need.reserve(key, row, picks.get(name))) is None:
+    volumes: dict[str, str] = {}
+    node, distance = cluster.nodes.names[row], 0.0
+    for name, need in sides.items():
+        if (away := need.reserve(key, pod, row, pick := picks.get(name))) is None:
             for each in reserved:
-                each.release(key)
+                each.release(key, pod)
             return STALE
         reserved.append(need)
         distance += away
-    cluster.hold(key, pod, nodes.names[row], now, sides=reserved)
+        volumes |= need.volumes(row, pick)
+    cluster.hold(key, pod, node, now, False, reserved)
     if options.pull is not None:
         distance += options.pull.item(row)
-    return _placement(cluster, pod, nodes.names[row], _volumes(options, row, picks), distance)
-
-
-def _with_picks(pod: Pod, options: Options, picks: BySide) -> Pod:
-    """The pod as the ledger and its tenant are charged for it."""
-    for name, need in options.sides.items():
-        if more := need.beyond_requests(picks.get(name)):
-            pod = replace(pod, requests=with_overhead(pod.requests, more))
-    return pod
-
-
-def _volumes(options: Options, row: int, picks: BySide) -> dict[str, str]:
-    volumes: dict[str, str] = {}
-    for name, need in options.sides.items():
-        volumes |= need.volumes(row, picks.get(name))
-    return volumes
+    return _placement(cluster, pod, node, volumes, distance)
 
 
 def _placement(cluster: Cluster, pod: Pod, node: str, volumes: dict[str, str], distance: float) -> Placement:
-    earned = cluster.value(pod) * (1 - pod.terms.io_weight * distance)
-    return Placement(pod.key, node, volumes, float(f"{earned:.9g}"), round(distance, 6))
+    earned, distance = _rounded(cluster.value(pod) * (1 - pod.terms.io_weight * distance), distance)
+    return Placement(pod.key, node, volumes, earned, distance)
+
+
+@lru_cache(maxsize=1024)
+def _rounded(earned: float, distance: float) -> tuple[float, float]:
+    return float(f"{earned:.9g}"), round(distance, 6)

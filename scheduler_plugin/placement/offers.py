@@ -1,7 +1,8 @@
 """Offering pods to the policy, and taking its proposals to the gate."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
+
+import msgspec
 
 from scheduler_plugin.cluster.nodes import Mask
 from scheduler_plugin.cluster.refusal import Refusal
@@ -11,13 +12,12 @@ from scheduler_plugin.model.pod import Pod
 from scheduler_plugin.model.workloads.gang import Topology
 from scheduler_plugin.placement import gate, refusals
 from scheduler_plugin.placement.ask import Ask, BySide, PricedOut, Proposal
-from scheduler_plugin.placement.options import equivalence_key, is_filtered
+from scheduler_plugin.placement.options import equivalence_key, is_filtered, pod_key
 
 Propose = Callable[[Sequence[Ask], float], Iterable[Proposal | PricedOut]]
 
 
-@dataclass(slots=True, eq=False)
-class Want:
+class Want(msgspec.Struct, eq=False):
     key: str  # to hold its room under
     pod: Pod
     must_place: bool = False  # it is owed a place: never refuse it on price
@@ -25,8 +25,7 @@ class Want:
     topology: Topology | None = None
 
 
-@dataclass(slots=True)
-class Admitted:
+class Admitted(msgspec.Struct):
     placement: Placement
     price: float | None
 
@@ -43,22 +42,37 @@ class Offers:
         ask.must_place |= self.cluster.tenants.is_guaranteed(want.pod.namespace, ask.demand)
         return ask
 
+    def asks(self, wants: Sequence[Want]) -> dict[Ask, Want]:
+        """Copies of one pod share its options, so that a policy can answer them together."""
+        cluster, asks = self.cluster, {}
+        originals: dict[Hashable, Ask] = {}
+        for want in wants:
+            pod = want.pod
+            key = len(wants) > 1 and (pod_key(cluster, pod), pod.terms, pod.priority, want.must_place, want.is_retry)
+            if original := originals.get(key):
+                asks[original.copy_for(pod)] = want
+            else:
+                asks[ask := self.ask(want)] = want
+                if key and ask.settled and all(need.serves_copies for need in ask.options.sides.values()):
+                    originals[key] = ask
+        return asks
+
     def offer(self, asks: dict[Ask, Want], answers: Answers, now: float, picks: BySide | None = None) -> int:
         """One call to the policy, whose own picks give way to any that are given. Returns how many were placed."""
         placed = 0
         for answer in self._propose(list(asks), now) if asks else ():
             want = asks[answer.ask]
-            if isinstance(answers.get(want), Admitted):
+            if want in answers and type(answers[want]) is Admitted:
                 continue
-            if isinstance(answer, PricedOut):
+            if not isinstance(answer, Proposal):
                 answers[want] = refusals.too_dear(answer)
                 continue
-            proposal = answer if picks is None else replace(answer, picks=picks)
-            if isinstance(result := gate.admit(self.cluster, want.key, proposal, now), Refusal):
-                answers[want] = result
-            else:
+            proposal = answer if picks is None else msgspec.structs.replace(answer, picks=picks)
+            if isinstance(result := gate.admit(self.cluster, want.key, proposal, now), Placement):
                 answers[want] = Admitted(result, answer.price)
                 placed += 1
+            else:
+                answers[want] = result
         return placed
 
     def explain(self, ask: Ask, explained: dict[Hashable, Refusal]) -> Refusal:
@@ -66,9 +80,12 @@ class Offers:
         cluster, pod = self.cluster, ask.pod
         if over_share := cluster.tenants.refusal(pod.namespace, ask.demand):
             return over_share
-        if not ask.settled or is_filtered(cluster, pod):
+        if not ask.settled or is_filtered(cluster, pod, ask.options):
             return refusals.explain(cluster, Ask(cluster, pod, within=ask.within), self.policy_name)
+        if ask.copy_of in explained:
+            return explained[ask.copy_of]
         key = equivalence_key(cluster, pod, ask.options)
         if key not in explained:
             explained[key] = refusals.explain(cluster, ask, self.policy_name)
+        explained[ask] = explained[key]
         return explained[key]

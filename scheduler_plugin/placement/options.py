@@ -31,6 +31,7 @@ class Options:
     sides: Mapping[str, Need] = field(default_factory=dict)  # by name: those that the pod needs
     obstacle: Refusal | None = None  # something that no node can cure; nothing is allowed then
     settled: bool = True  # false if placing other pods can widen or reorder these options
+    filters_asked: Sequence[Filter] = ()  # besides the node filters
 
     @property
     def claims(self) -> Sequence[OpenClaim]:
@@ -41,8 +42,8 @@ class Options:
 
 def options_for(cluster: Cluster, pod: Pod, *, is_choosing: bool = False) -> Options:
     """The soft rules between pods are weighed only for one who is choosing among the nodes."""
-    base, filters, among_pods = _by_rules(cluster.nodes, pod.rules)
-    among_pods &= is_choosing
+    base, among_pods = _by_rules(cluster.nodes, pod.rules)
+    filters, among_pods = base.filters_asked, among_pods and is_choosing
     if base.obstacle:
         return base
     sides, checks = {}, []
@@ -66,7 +67,7 @@ def options_for(cluster: Cluster, pod: Pod, *, is_choosing: bool = False) -> Opt
             pull = need.pull if pull is None else pull + need.pull
     for _, mask in checks:
         allowed = allowed & mask
-    return Options(allowed, (*base.filters, *checks), preference, pull, sides, None, settled)
+    return Options(allowed, (*base.filters, *checks), preference, pull, sides, None, settled, filters)
 
 
 def node_options(nodes: Nodes, rules: Rules) -> Options:
@@ -74,9 +75,9 @@ def node_options(nodes: Nodes, rules: Rules) -> Options:
     return _by_rules(nodes, rules)[0]
 
 
-def is_filtered(cluster: Cluster, pod: Pod) -> bool:
+def is_filtered(cluster: Cluster, pod: Pod, options: Options) -> bool:
     """Whether a filter other than a node filter applies now. Settled options are out of date once one does."""
-    for each in _by_rules(cluster.nodes, pod.rules)[1]:  # noqa: SIM110 (on every placement's path)
+    for each in options.filters_asked:  # noqa: SIM110 (on every placement's path)
         if each.check(cluster, pod):
             return True
     return False
@@ -84,14 +85,20 @@ def is_filtered(cluster: Cluster, pod: Pod) -> bool:
 
 def filter_keys(cluster: Cluster, pod: Pod) -> tuple[Hashable, ...]:
     """What the filters read of a pod besides its namespace, rules, requests and volumes. Empty if none applies."""
-    filters = _by_rules(cluster.nodes, pod.rules)[1]
-    return tuple([(index, key) for index, each in enumerate(filters) if (key := each.key(cluster, pod)) is not None])
+    keys: tuple[Hashable, ...] = ()
+    for each in _by_rules(cluster.nodes, pod.rules)[0].filters_asked:
+        if (key := each.key(cluster, pod)) is not None:
+            keys += (each.check, key)
+    return keys
 
 
 def pod_key(cluster: Cluster, pod: Pod) -> Hashable:
     """All that the filters, the sides and the ledger read of a pod."""
-    sides = [(side.name, side.key(pod)) for side in sides_of(cluster) if side.applies(pod)]
-    return pod.namespace, pod.rules, pod.requests, pod.volumes, filter_keys(cluster, pod), *sides
+    keys = filter_keys(cluster, pod)
+    for side in sides_of(cluster):
+        if side.applies(pod):
+            keys += (side.name, side.key(pod))
+    return pod.namespace, pod.rules, pod.requests, pod.volumes, keys
 
 
 def equivalence_key(cluster: Cluster, pod: Pod, options: Options) -> Hashable:
@@ -109,14 +116,14 @@ def hard_rules(rules: Rules) -> Rules:
     return replace(rules, preferred_pods=(), spread=spread) if rules.preferred_pods or spread != rules.spread else rules
 
 
-def _by_rules(nodes: Nodes, rules: Rules) -> tuple[Options, list[Filter], bool]:
-    """The options that the rules give alone, the filters left to ask, and whether the rules involve other pods."""
-
-    def make() -> tuple[Options, list[Filter], bool]:
-        filters = [each for each in FILTERS if isinstance(each, Filter) and each.concerns(rules)]
-        return _node_options(nodes, rules), filters, rules.involve_other_pods
-
-    return nodes.derived(rules, make)
+def _by_rules(nodes: Nodes, rules: Rules) -> tuple[Options, bool]:
+    """The options that the rules give alone, and whether the rules involve other pods."""
+    found: tuple[Options, bool] | None = nodes.remembered.get(rules)
+    if found is None:
+        options = _node_options(nodes, rules)
+        options.filters_asked = [each for each in FILTERS if isinstance(each, Filter) and each.concerns(rules)]
+        return nodes.remember(rules, (options, rules.involve_other_pods))
+    return found
 
 
 def _node_options(nodes: Nodes, rules: Rules) -> Options:

@@ -21,10 +21,13 @@ class Placer:
     def each(self, wants: Sequence[Want], now: float) -> list[Admitted | Refusal]:
         """Lone pods, as one batch."""
         offers = self._offers
-        asks = {offers.ask(want): want for want in wants}
+        asks = offers.asks(wants)
         answers: Answers = {}
-        progress = offers.offer({ask: want for ask, want in asks.items() if ask.must_place}, answers, now)
-        progress += offers.offer({ask: want for ask, want in asks.items() if not ask.must_place}, answers, now)
+        owed = {ask: want for ask, want in asks.items() if ask.must_place}
+        others = {ask: want for ask, want in asks.items() if not ask.must_place} if owed else asks
+        progress = offers.offer(owed, answers, now) + offers.offer(others, answers, now)
+        if progress == len(wants):
+            return [answers[want] for want in wants]
         # A pod placed in this batch can close a proposed place to another, or open one by affinity.
         left = [
             want

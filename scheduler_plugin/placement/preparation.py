@@ -31,7 +31,10 @@ class Preparation:
 
     def at_creation(self, pod: Pod) -> dict[str, str]:
         """The storage node of each scratch volume, to be written into its template."""
-        return {name: value for each in self._for(pod) for name, value in each.at_creation(pod).items()}
+        selected: dict[str, str] = {}
+        for _, each in self._sides:
+            selected |= each.at_creation(pod)
+        return selected
 
     def begin(self, key: str, pod: Pod) -> None:
         """Follow the pod's claims, from the start if they were followed already."""

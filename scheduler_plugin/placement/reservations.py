@@ -9,9 +9,10 @@ import itertools
 import math
 from collections.abc import Container, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from enum import Enum
 from typing import NamedTuple
+
+import msgspec
 
 from scheduler_plugin.cluster.nodes import Ints
 from scheduler_plugin.cluster.refusal import Refusal
@@ -51,8 +52,10 @@ class Reason(Enum):
     FOLLOW_UP = "the follow-up of a short run"
 
 
-@dataclass(slots=True, eq=False)
-class Reservation:
+START = Reason.START  # Looking up an Enum's member is slow, and this is on every pod's path.
+
+
+class Reservation(msgspec.Struct, eq=False):
     """One pod's room. A workload or a controller may own many."""
 
     key: str
@@ -76,7 +79,7 @@ class Reservation:
 
     def is_open_to(self, viewer: Viewer) -> bool:
         """To its owner and peers, a higher rank, or work that will be gone in time; never to any once it starts."""
-        if self.reason is Reason.START:
+        if self.reason is START:
             return False
         ends_by = min(viewer.ends_by, viewer.likely_ends_by) if self.trusts_estimates else viewer.ends_by
         is_peer = self.shape is not None and (viewer.rank, viewer.shape) == (self.rank, self.shape)
@@ -117,7 +120,7 @@ class Reservations:
         """One with a placement must have passed the gate under its key."""
         key = reservation.key
         self.by_key[key] = reservation
-        if reservation.reason is not Reason.START:
+        if reservation.reason is not START:
             self._index(reservation, reservation)
             self.set_due(reservation, reservation.due)
 
@@ -138,7 +141,7 @@ class Reservations:
         if reservation := self.by_key.pop(key, None):
             self._cluster.release(key)
             self._cluster.openings += not is_used
-            if reservation.reason is not Reason.START:
+            if reservation.reason is not START:
                 self._index(reservation, None)
 
     def release_owned(self, owner: str) -> None:
@@ -207,7 +210,7 @@ class Reservations:
         for each in claims:
             needs = list(options_for(cluster, each.pod).sides.values()) if each.pod.volumes or each.pod.devices else []
             for need in needs:
-                need.claim(each.key, cluster.nodes.rows[each.node])
+                need.claim(each.key, each.pod, cluster.nodes.rows[each.node])
             cluster.hold(each.key, each.pod, each.node, now, tentative=True, sides=needs)
         try:
             yield

@@ -1,6 +1,6 @@
 """Who goes next: by rank, and within a rank as `queue.order` says."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from scheduler_plugin.cluster.state import Cluster
 from scheduler_plugin.placement.refusals import PRICED_OUT
 from scheduler_plugin.placement.reservations import Viewer
 from scheduler_plugin.queueing.fairness import Fairness
-from scheduler_plugin.queueing.run_times import Kinds, RunTimes, kinds_of
+from scheduler_plugin.queueing.run_times import Kinds, RunTimes, kinds_of, stem_of
 from scheduler_plugin.queueing.timers import Timers
 from scheduler_plugin.queueing.workload import Workload
 
@@ -59,6 +59,19 @@ class Order:
         time = self._run_times.expected(self.kinds(workload), workload.time_limit, self._timers.now)
         return float(max(time, 1.0) * room ** (1 + _ROOM_EXPONENT) / max(cluster.value(pod) * count, _LEAST))
 
+    def _costs(self, workloads: Sequence[Workload]) -> list[float]:
+        """Copies of one pod cost the same."""
+        known: dict[Hashable, float] = {}
+        costs = []
+        for each in workloads:
+            pod = each.sample
+            worth = pod.requests, pod.volumes, pod.terms.value, pod.priority
+            key = worth, pod.namespace, stem_of(pod), each.minimum, each.time_limit
+            if (cost := known.get(key)) is None:
+                cost = known[key] = self.cost(each)
+            costs.append(cost)
+        return costs
+
     def sort(self, table: Floats) -> Ints:
         """The rows of a table, the first to go first."""
         waited = self._timers.now - table[:, SINCE]
@@ -69,7 +82,9 @@ class Order:
     def arrange(self, workloads: Sequence[Workload]) -> list[Workload]:
         if len(workloads) < 2:
             return list(workloads)
-        table = np.array([(rank_of(each), self.cost(each), each.since, 0.0) for each in workloads])
+        table = np.zeros((len(workloads), 4))
+        table[:, RANK], table[:, SINCE] = [rank_of(each) for each in workloads], [each.since for each in workloads]
+        table[:, COST] = self._costs(workloads)
         if self.name == "fair":
             codes: dict[str, int] = {}
             tenants = np.array([codes.setdefault(each.sample.namespace, len(codes)) for each in workloads])

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Hashable
 from typing import TypeVar
 
@@ -25,6 +26,8 @@ _UNKNOWN_ROOM = 16  # pods, for a class that lacks something else than nodes
 _FEWEST_FILLS, _MOST_FILLS = 2, 64
 _PAUSE_PER_LOOK = 0.0005  # keeps a long queue from taking the time that new requests need
 
+_WAITING = State.WAITING
+
 K = TypeVar("K")
 T = TypeVar("T")
 
@@ -42,7 +45,7 @@ class Queue:
         self._cluster, self._reservations, self._timers = cluster, reservations, timers
         self._order, self._parked = order, Parked(cluster, order)
         self._slot_length, self._slot_size = slot_length, slot_size
-        self._due: dict[Rank, dict[Workload, None]] = {}
+        self._due: defaultdict[Rank, dict[Workload, None]] = defaultdict(dict)
         self._ranks: dict[Workload, Rank] = {}
         self._due_since = math.inf
         self._parked_by_owner: dict[str, Workload] = {}  # by the names under which room may be reserved for them
@@ -78,11 +81,13 @@ class Queue:
 
     def add(self, workload: Workload) -> None:
         """Make it due, if it waits."""
-        if workload.state is State.WAITING and workload not in self._ranks:
-            self.remove(workload)
+        if workload.state is _WAITING and workload not in self._ranks:
+            if workload in self._owners or workload in self._blockers:
+                self.remove(workload)
+            if not self._ranks:
+                self._due_since = self._timers.now
             rank = self._ranks[workload] = workload.rank
-            self._due.setdefault(rank, {})[workload] = None
-            self._due_since = min(self._due_since, self._timers.now)
+            self._due[rank][workload] = None
 
     def park(self, workload: Workload) -> None:
         self.remove(workload)  # It may have been requeued while its slot was being decided.
@@ -133,9 +138,14 @@ class Queue:
         """One slot's worth, by rank and then by arrival."""
         taken: list[Workload] = []
         for rank in sorted(self._due, reverse=True):
-            taken += itertools.islice(self._due[rank], self._slot_size - len(taken))
-        for workload in taken:
-            self.remove(workload)
+            due = self._due[rank]
+            for workload in (first := list(itertools.islice(due, self._slot_size - len(taken)))):
+                del due[workload], self._ranks[workload]
+            taken += first
+            if not due:
+                del self._due[rank]
+        if not self._due:
+            self._due_since = math.inf
         return taken
 
     def slot_time(self) -> float:

@@ -136,7 +136,11 @@ def kinds_of(pod: Pod, count: int, limit: float) -> Kinds:
     """`count` pods start together. They are hashes, as each is looked up many times for each pod."""
     tenant = hash((pod.namespace, limit, limit < math.inf))
     shape = hash((tenant, pod.requests, count))
-    return hash((shape, _stem((pod.owner.name if pod.owner else pod.name).rstrip("0123456789")))), shape, tenant
+    return hash((shape, stem_of(pod))), shape, tenant
+
+
+def stem_of(pod: Pod) -> str:
+    return _stem((pod.owner.name if pod.owner else pod.name).rstrip("0123456789"))
 
 
 def _still_to_run(age: float) -> float:

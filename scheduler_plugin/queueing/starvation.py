@@ -80,7 +80,8 @@ class Starvation:
         return self._latest_deadline - self._timers.now > TIME_TO_DRAIN
 
     def placed(self, workload: Workload) -> None:
-        self._latest_placed = max(self._latest_placed, workload.since)
+        if workload.since > self._latest_placed:
+            self._latest_placed = workload.since
         self._note_priority(workload.priority)
         if self._lacking and workload not in self.served:
             self._started[shape := workload.shape] = self._timers.now

@@ -4,11 +4,11 @@ import heapq
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+
+import msgspec
 
 
-@dataclass(slots=True)
-class Timer:
+class Timer(msgspec.Struct):
     callback: Callable[[], object] | None
 
 

@@ -5,8 +5,10 @@ It has pod sets, each of which is one request or one pending pod, and they have 
 
 import math
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field
 from enum import Enum, IntEnum
+from typing import cast
+
+import msgspec
 
 from scheduler_plugin.cluster.refusal import Refusal
 from scheduler_plugin.model.decision import Placement
@@ -43,8 +45,7 @@ class Stage(IntEnum):
     BOUND = 4
 
 
-@dataclass(slots=True, eq=False)
-class Member:
+class Member(msgspec.Struct, eq=False):
     key: str  # its room is reserved under this until the watch shows the pod on its node
     pod: Pod
     pod_set: "PodSet"
@@ -60,15 +61,14 @@ class Member:
         return self.pod_set.workload
 
 
-@dataclass(slots=True, eq=False)
-class PodSet:
+class PodSet(msgspec.Struct, eq=False):
     name: str
     request: Request | None
     template: Pod  # what each of its pods looks like before it is created
     since: float
     deadline: float = math.inf
-    members: list[Member] = field(default_factory=list)
-    unmatched: list[Member] = field(default_factory=list)  # those whose pods have yet to appear, the next one last
+    members: list[Member] = []
+    unmatched: list[Member] = []  # those whose pods have yet to appear, the next one last
     uid: str = ""  # of the object created for the request
     is_creating: bool = False
     is_admitted: bool = True  # the template has its priority and runtime classes applied
@@ -79,9 +79,9 @@ class PodSet:
     left_behind: str = ""  # why an object of it could not be deleted
     failed_starts: int = 0
     kubelet_refusals: int = 0
-    is_job: bool = field(init=False)
-    workload: "Workload" = field(init=False)
-    time_limit: float = field(init=False)
+    is_job: bool = False
+    workload: "Workload" = cast("Workload", None)  # set when it is opened
+    time_limit: float = math.inf
 
     def __post_init__(self) -> None:
         self.time_limit = min(self.template.time_limit, self.request.time_limit if self.request else math.inf)
@@ -93,8 +93,7 @@ class PodSet:
         return self.members[0].pod if self.members else self.template
 
 
-@dataclass(slots=True, eq=False)
-class Workload:
+class Workload(msgspec.Struct, eq=False):
     key: str  # the owner of its reservations
     first: PodSet
     pod_sets: dict[PodSet, None]
@@ -121,11 +120,12 @@ class Workload:
 
     @property
     def sample(self) -> Pod:
-        return self.first.sample
+        first = self.first
+        return first.members[0].pod if first.members else first.template
 
     @property
     def rank(self) -> Rank:
-        return self.priority, int(self.completes_gang)
+        return self.priority, 1 if self.completes_gang else 0
 
     @property
     def members(self) -> list[Member]:
@@ -136,7 +136,7 @@ class Workload:
     @property
     def time_limit(self) -> float:
         """How long it can run at most, as it declares."""
-        return max([each.time_limit for each in self.pod_sets])
+        return self.first.time_limit if len(self.pod_sets) == 1 else max([each.time_limit for each in self.pod_sets])
 
     @property
     def deadline(self) -> float:

@@ -96,7 +96,7 @@ def period_of(
     """`nodes` gives each node between two times."""
     capacity: dict[str, list[Span]] = {}
     for since, until, node in nodes:
-        for name, amount in node.allocatable.items() if cluster.nodes.is_ours(cluster.nodes.rows[node.name]) else ():
+        for name, amount in node.allocatable.items() if cluster.nodes.is_ours[cluster.nodes.rows[node.name]] else ():
             if amount and name != "pods":
                 capacity.setdefault(name, []).append((since, until, amount))
     cluster.pools.refresh()

@@ -1,6 +1,5 @@
 """Random requests, faults and orders of events. ENGINE_EXAMPLES sets how many histories are tried."""
 
-import dataclasses
 import math
 import os
 import random
@@ -408,7 +407,7 @@ def leftovers(value, path, seen):
             yield path
     elif type(value).__module__.startswith(OURS) and id(value) not in seen:
         seen.add(id(value))
-        names = [each.name for each in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else vars(value)
+        names = getattr(value, "__struct_fields__", None) or getattr(value, "__dataclass_fields__", None) or vars(value)
         for name in names:
             if name.lstrip("_") != "settings":
                 yield from leftovers(getattr(value, name), f"{path}.{name}", seen)

@@ -56,13 +56,13 @@ class SocketNeed(Need):
         free = self.side.free(node)
         return Choice(tuple(free[: self.count])) if len(free) >= self.count else None
 
-    def reserve(self, key, node, pick):
+    def reserve(self, key, pod, node, pick):
         if len(set(pick or ()) & set(self.side.free(node))) != self.count:
             return None
         self.side.taken[key] = node, pick
         return 0.0
 
-    def release(self, key):
+    def release(self, key, pod):
         del self.side.taken[key]
 
 

@@ -42,7 +42,7 @@ def market_of(values, running=0):
     demand = cluster.ledger.demand(one.requests)
     sample = Sample()
     for value in values:
-        sample.add(0.0, (one.rules, demand), (), value, 0.0)
+        sample.add(0.0, [((one.rules, demand), (), value, 0.0)])
     market = Market(cluster, sample)
     return market, (market.node_class[cluster.nodes.rows["n"]], cluster.ledger.columns["cpu"])
 
@@ -112,9 +112,9 @@ def test_the_fast_scan_finds_as_near_a_place_as_the_general_search(reach, seed):
     policy, outcomes = Adaptive(cluster, PolicySettings()), set()
     answer = Adaptive._answer
 
-    def unpriced(tariff, waiting):
+    def unpriced(tariff, *rest):
         rates = tariff.rates._replace(stranding=0.0, looseness=0.0, premium=0.0)
-        return answer(policy, dataclasses.replace(tariff, rates=rates), waiting)
+        return answer(policy, dataclasses.replace(tariff, rates=rates), *rest)
 
     policy._answer = unpriced
     for number in range(50):
@@ -135,7 +135,7 @@ def test_the_sample_equals_a_plain_list_of_the_latest_arrivals():
             era = len(plain) // 1500
             claims = [(f"class-{era + rng.integers(2)}", int(rng.integers(1, 9))) for _ in range(rng.integers(3))]
             plain.append((float(len(plain)), (era, int(rng.integers(20))), claims, rng.random(), rng.random()))
-            sample.add(*plain[-1])
+            sample.add(plain[-1][0], [plain[-1][1:]])
         times, shapes, claims, values, stakes = zip(*plain[-SIZE:], strict=True)
         distinct, codes = sample.shapes()
         assert distinct == list(dict.fromkeys(shapes))

@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from scheduler_plugin.cluster.ledger import Ledger
+from scheduler_plugin.cluster.ledger import Holding, Ledger
 from scheduler_plugin.cluster.nodes import Ints, Mask, Nodes
 from scheduler_plugin.cluster.pod_index import PodIndex
 from scheduler_plugin.cluster.storage.claims import Claims
@@ -45,8 +45,9 @@ class Attachments:
                 put_in_group(self._by_volume, each.volume, key, kept)
                 self._touch_node(each.node)
 
-    def touch(self, row: int) -> None:
-        self._stale.add(row)
+    def touch_pod(self, holding: Holding) -> None:
+        if holding.pod.volumes or holding.pod.rules.disks:
+            self._stale.add(holding.row)
 
     def touch_claim(self, key: str) -> None:
         self._stale.update(holding.row for holding in self._pod_index.by_claim.get(key, {}).values())
@@ -74,7 +75,7 @@ class Attachments:
 
     def _touch_node(self, name: str) -> None:
         if name in self._nodes.rows:
-            self.touch(self._nodes.rows[name])
+            self._stale.add(self._nodes.rows[name])
 
     def _lacking(self, handle: Handle) -> Ints:
         lacking = np.ones(self._nodes.size, np.int64)

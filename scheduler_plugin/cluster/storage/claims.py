@@ -5,7 +5,7 @@ One volume is charged once, under whichever of these is the latest that is known
     our promise  ->  the claim, once it names a node  ->  the PersistentVolume, until it is deleted
 """
 
-from dataclasses import dataclass, field
+import msgspec
 
 from scheduler_plugin.cluster.storage.pools import Charge, Pools
 from scheduler_plugin.cluster.tables import put, put_in_group
@@ -14,15 +14,14 @@ from scheduler_plugin.model.storage import Claim, ClaimSpec, Volume
 _NODE_KEY_ENDINGS = ("/hostname", "/node", "/nodename", "/node-name", "metadata.name")
 
 
-@dataclass(slots=True)
-class Promise:
+class Promise(msgspec.Struct, gc=False):
     """A place set aside for a claim: bytes on a storage node, or an existing volume."""
 
     storage_class: str
     size: int
     site: str
     volume: str = ""
-    holders: set[str] = field(default_factory=set)
+    holders: set[str] = set()
 
 
 class Claims:
@@ -40,6 +39,9 @@ class Claims:
             return spec.storage_class
         defaults = [each for each in self._pools.classes.values() if each.is_default]
         return min(defaults, key=lambda each: (-each.created, each.key)).key if defaults else ""
+
+    def knows(self, key: str) -> bool:
+        return key in self.claims or key in self.promises or key in self._referring
 
     def volume_meant_for(self, key: str) -> Volume | None:
         """The volume that refers to this claim, though the binding may not be complete."""
@@ -66,9 +68,13 @@ class Claims:
         charge = self._pools.charges.get(volume.key)
         return charge.site if charge else ""
 
-    def promise(self, key: str, holder: str, promise: Promise) -> None:
-        self.promises.setdefault(key, promise).holders.add(holder)
-        if self.promises[key] is promise:
+    def promise(self, key: str, holder: str, promise: Promise | None) -> None:
+        """A claim that another was promised stays as it is, for as long as either needs it."""
+        if shared := self.promises.get(key):
+            shared.holders.add(holder)
+        elif promise:
+            self.promises[key] = promise
+            promise.holders.add(holder)
             if promise.volume:
                 self.promised_volumes.add(promise.volume)
             self._charge_claim(key)
@@ -104,7 +110,7 @@ class Claims:
 
     def _charge_claim(self, key: str) -> None:
         claim, promise, charge = self.claims.get(key), self.promises.get(key), None
-        if not self.volume_meant_for(key):
+        if not ((claim or key in self._referring) and self.volume_meant_for(key)):
             if promise and not promise.volume:
                 requested = claim is not None and claim.selected_node == promise.site
                 charge = Charge(promise.storage_class, promise.site, promise.size, requested)

@@ -7,6 +7,7 @@ figure already leaves out the volumes that the driver knew of, so only the newer
 from collections import Counter
 from dataclasses import dataclass
 
+import msgspec
 import numpy as np
 
 from scheduler_plugin.cluster.nodes import Ints, Mask, Nodes
@@ -32,8 +33,7 @@ class Supply:
     pool_of: Ints  # by row; -1 where the node is no site
 
 
-@dataclass(slots=True)
-class Charge:
+class Charge(msgspec.Struct, gc=False):
     storage_class: str
     site: str
     size: int
@@ -56,6 +56,7 @@ class Pools:
         self.version = 0
         self.capacity: Ints = np.zeros(0, np.int64)
         self.free: Ints = np.zeros(0, np.int64)
+        self._free = self.free.data  # for single entries, several times faster than NumPy
         self.node: Ints = np.zeros(0, np.int64)  # a row, or -1 for a pool that several nodes share
         self._largest: Ints = np.zeros(0, np.int64)
         self._taken: dict[tuple[str, str], int] = {}
@@ -83,7 +84,7 @@ class Pools:
 
     def charge(self, key: str, charge: Charge | None, *, is_new: bool = False) -> None:
         """Set or clear the charge under `key`. A new volume is one that no published figure includes yet."""
-        old = self._remove(key)
+        old = self._remove(key) if key in self.charges else None
         if charge is None:
             if old and old.made_at is not None and (name := self._published_keys.get(self._pool(old))):
                 self._returned[name] += old.size - old.unpublished
@@ -169,6 +170,7 @@ class Pools:
         self._published_keys = {pool: key for key, pool in self._index.items()}
         self.capacity, self._largest, self.node = (np.array(column, np.int64) for column in zip(*pools, strict=True))
         self.free = self.capacity.copy()
+        self._free = self.free.data
         for (name, site), size in self._taken.items():
             self._deduct(Charge(name, site, min(size, LARGEST)), 1)
         for charge in self._unpublished.values():
@@ -234,7 +236,7 @@ class Pools:
 
     def _deduct(self, charge: Charge, sign: int) -> None:
         if (pool := self._pool(charge)) > UNLIMITED:
-            self.free[pool] -= sign * (charge.unpublished if pool in self._published_keys else charge.size)
+            self._free[pool] -= sign * (charge.unpublished if pool in self._published_keys else charge.size)
 
     def _carry_over(self, old: Charge, charge: Charge) -> None:
         """The same volume at a later stage, when it may turn out larger than asked or in another pool."""

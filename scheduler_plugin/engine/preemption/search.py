@@ -104,7 +104,7 @@ class VictimSearch:
         """The pods that are terminating, or about to be."""
         holdings, pods = self._cluster.ledger.holdings, [*self._victims.terminating(), *self._evictions.unseen()]
         return {
-            pod.uid: pod for pod in pods if pod.uid in holdings and self._cluster.nodes.is_ours(holdings[pod.uid].row)
+            pod.uid: pod for pod in pods if pod.uid in holdings and self._cluster.nodes.is_ours[holdings[pod.uid].row]
         }
 
     def find(self, workload: Workload, right: RightToEvict, progress: SearchProgress) -> Clearance | None:

@@ -22,7 +22,8 @@ def _check(cluster: Cluster, pod: Pod) -> list[Check]:
 
 
 def _key(cluster: Cluster, pod: Pod) -> Hashable:
-    return frozenset(cluster.pod_index.guards_against(pod)) or None
+    index = cluster.pod_index
+    return (frozenset(index.guards_against(pod)) or None) if index.by_guard else None
 
 
 FILTER = Filter(_check, _key)

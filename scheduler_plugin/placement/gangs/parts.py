@@ -138,5 +138,5 @@ def _with_affinity_as_level(cluster: Cluster, part: Part) -> Part:
         rules: change(rules, preferred_pods=tuple([each for each in rules.preferred_pods if each not in met]))
         for rules in {pod.rules for pod in pods}
     }
-    wants = [replace(want, pod=change(want.pod, rules=shown[want.pod.rules])) for want in part.wants]
+    wants = [change(want, pod=change(want.pod, rules=shown[want.pod.rules])) for want in part.wants]
     return replace(part, wants=wants, levels=levels)

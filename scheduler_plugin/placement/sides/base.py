@@ -45,6 +45,7 @@ class Need(ABC):
     settled = True  # false if placing another pod can change the need itself, and not only the room for it
     is_open = True  # something is left to choose
     is_exact = True  # `choose` succeeds wherever `cost` is finite
+    serves_copies = False  # it is also the need of any pod with an equal key
 
     @abstractmethod
     def cost(self, stake: float, price: Any) -> Floats | float:
@@ -55,11 +56,11 @@ class Need(ABC):
         """The cheapest way to meet it on this node."""
 
     @abstractmethod
-    def reserve(self, key: str, node: int, pick: Any) -> float | None:
+    def reserve(self, key: str, pod: Pod, node: int, pick: Any) -> float | None:
         """Check a pick, trusting nothing, and hold it under `key`. Returns its distance, or None and holds nothing."""
 
     @abstractmethod
-    def release(self, key: str) -> None:
+    def release(self, key: str, pod: Pod) -> None:
         """Give back what `reserve` held."""
 
     def beyond_requests(self, pick: Any) -> Requests:
@@ -70,7 +71,7 @@ class Need(ABC):
         """By node: the share of the need that cannot be met until others leave. Infinite where it never can."""
         return np.where(np.asarray(self.cost(0.0, None)) < np.inf, 0.0, np.inf)
 
-    def claim(self, key: str, node: int) -> None:  # noqa: B027
+    def claim(self, key: str, pod: Pod, node: int) -> None:  # noqa: B027
         """Keep others from the room that is nearest to meeting it here, free or not, until `release`."""
 
     def volumes(self, node: int, pick: Any) -> dict[str, str]:

@@ -182,7 +182,7 @@ class Roster:
         pull = np.where(options.allowed, 0, FORBIDDEN).astype(np.uint16)
         if options.pull is not None:
             pull += (options.pull * STEPS + 0.5).astype(np.uint16)
-        claims = tuple([(each.volume, self._number(each.supply), each.size, each.share) for each in options.claims])
+        claims = tuple([(each.use.name, self._number(each.supply), each.size, each.share) for each in options.claims])
         fixed = need.fixed if isinstance(need := options.sides.get(STORAGE), StorageNeed) else {}
         return _Shape(self._profiles.setdefault(pull.tobytes(), len(self._profiles)), claims, fixed)
 

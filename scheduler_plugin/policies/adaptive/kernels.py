@@ -112,10 +112,11 @@ def choose(
     budget: float,
     now: float,
     spares_racks: bool,
-) -> tuple[int, int, float, bool]:
-    """The best node, its storage site, its price, and whether the pod would starve a device there.
+    copies: int,
+) -> list[tuple[int, int, float, bool]]:
+    """For each copy of a pod in turn: the best node, its storage site, its price, and whether it starves a device.
 
-    The node is -1 if none fits. If it is too dear, so are all.
+    The list ends where none fits, or with the first that is too dear. Copies take their room here, and give it back.
     `reach` is -1 for a pod with no volume. With `spares_racks`, it opens a node in the busiest rack.
     """
     prices, class_cost, size = class_costs(rates, columns, amounts, storage_price, value, budget)
@@ -130,41 +131,73 @@ def choose(
         by_class[each] += rates.looseness * size * rates.resource_kinds[each] + last_resort * rates.has_devices[each]
     rack, node_class = state.rack, rates.node_class
     fits = fitting(allowed, state.free, columns, amounts)
-    by_rack, rack_site, own = _storage_costs(rates, state, fits, sites, pools, reach, volume, value, stake, size)
-    candidates = _candidates(state, node_class, fits, own)
-    costs, cheapest, least = np.empty(len(candidates)), 0, np.inf
-    for index in range(len(candidates)):
-        node = candidates[index]
-        cost = by_rack[np.uint64(rack[node])]
-        if len(own):
-            cost = min(cost, own[node])
-        costs[index] = cost = cost + by_class[np.uint64(node_class[node])]
-        if cost < least:
-            cheapest, least = index, cost
-    if least == np.inf:
-        return -1, -1, 0.0, False
-    best = int(candidates[cheapest])
-    if MARGIN * prices[0, node_class[best]] <= budget:
-        if rates.has_devices[node_class[best]]:
-            for index, devices in enumerate(starved(rates, state, candidates, demand)):
-                costs[index] += (rates.starving + _PLAINER * value) * devices
-                if devices > NEGLIGIBLE:
-                    each = node_class[candidates[index]]
-                    costs[index] += class_cost[1, each] - class_cost[0, each]
-            if not last_resort and reach < 0:  # Distance to a volume matters more.
-                costs += (_DRAINING * rates.stranding * size + _TIGHTER * value) * _youth(state, candidates, now)
-            cheapest = int(costs.argmin())
-        best = _best_packed(rates, state, candidates, costs, cheapest, demand, size, value)
-        if spares_racks and state.pod_slots[best] == state.pod_slots_when_idle[best]:
-            shares = idle_shares(state.pod_slots, state.pod_slots_when_idle, state.domain, state.domain_sizes)
-            for index, node in enumerate(candidates):
-                costs[index] += _BUSIER * value * shares[np.uint64(state.domain[node])]
-            best = _best_packed(rates, state, candidates, costs, int(costs.argmin()), demand, size, value)
-    site = best if len(own) and own[best] <= by_rack[rack[best]] else rack_site[rack[best]]
-    each = node_class[best]
-    starves = prices[0, each] < prices[1, each]
-    starves = starves and starved(rates, state, np.full(1, best, np.uint32), demand)[0] > NEGLIGIBLE
-    return best, site, prices[int(starves), each], starves
+    site_costs = np.empty(len(sites))
+    _price_sites(site_costs, -1, rates, state, sites, pools, volume, value)
+    candidates = _candidates(state, node_class, fits, sites, site_costs)
+    choices, taken = [(0, 0, 0.0, False)][:0], [(0, 0, 0.0)][:0]
+    starving = np.empty(0)  # by candidate, once it is needed
+    while len(candidates):
+        by_rack, rack_site, own = _storage_costs(rates, state, fits, sites, site_costs, reach, stake, size)
+        costs, cheapest, least = np.empty(len(candidates)), 0, np.inf
+        for index in range(len(candidates)):
+            node = candidates[index]
+            cost = by_rack[np.uint64(rack[node])]
+            if len(own):
+                cost = min(cost, own[node])
+            costs[index] = cost = cost + by_class[np.uint64(node_class[node])]
+            if cost < least:
+                cheapest, least = index, cost
+        if least == np.inf:
+            break
+        best = int(candidates[cheapest])
+        if MARGIN * prices[0, node_class[best]] <= budget:
+            if rates.has_devices[node_class[best]]:
+                if not len(starving):
+                    starving = starved(rates, state, candidates, demand)
+                for index, devices in enumerate(starving):
+                    costs[index] += (rates.starving + _PLAINER * value) * devices
+                    if devices > NEGLIGIBLE:
+                        each = node_class[candidates[index]]
+                        costs[index] += class_cost[1, each] - class_cost[0, each]
+                if not last_resort and reach < 0:  # Distance to a volume matters more.
+                    costs += (_DRAINING * rates.stranding * size + _TIGHTER * value) * _youth(state, candidates, now)
+                cheapest = int(costs.argmin())
+            best = _best_packed(rates, state, candidates, costs, cheapest, demand, size, value)
+            if spares_racks and state.pod_slots[best] == state.pod_slots_when_idle[best]:
+                shares = idle_shares(state.pod_slots, state.pod_slots_when_idle, state.domain, state.domain_sizes)
+                for index, node in enumerate(candidates):
+                    costs[index] += _BUSIER * value * shares[np.uint64(state.domain[node])]
+                best = _best_packed(rates, state, candidates, costs, int(costs.argmin()), demand, size, value)
+        site = best if len(own) and own[best] <= by_rack[rack[best]] else rack_site[rack[best]]
+        each = node_class[best]
+        starves = prices[0, each] < prices[1, each]
+        starves = starves and starved(rates, state, np.full(1, best, np.uint32), demand)[0] > NEGLIGIBLE
+        choices.append((best, site, prices[int(starves), each], starves))
+        if len(choices) == copies or MARGIN * choices[-1][2] > budget:
+            break
+        pool = pools[np.searchsorted(sites, site)] if reach >= 0 else 0
+        taken.append((best, pool, state.starts[best]))
+        state.starts[best] += now
+        _take(state, best, demand, pool, volume, 1)
+        fits[best] = (state.free[columns, best] >= amounts).all()
+        _price_sites(site_costs, pool, rates, state, sites, pools, volume, value)
+        at = int(np.searchsorted(candidates, best))
+        changed = _in_place_of(at, candidates, fits)
+        candidates = np.concatenate((candidates[:at], changed, candidates[at + 1 :]))
+        if len(starving):
+            starving = np.concatenate((starving[:at], starved(rates, state, changed, demand), starving[at + 1 :]))
+    for best, pool, starts in taken[::-1]:
+        state.starts[best] = starts
+        _take(state, best, demand, pool, volume, -1)
+    return choices
+
+
+@compiled
+def _take(state: View, node: int, demand: Ints, pool: int, volume: int, sign: int) -> None:
+    for column in range(len(demand)):
+        state.free[column, node] -= sign * demand[column]
+    if volume:
+        state.pool_free[pool] -= sign * volume
 
 
 @compiled
@@ -202,70 +235,83 @@ def _youth(state: View, nodes: NDArray[np.uint32], now: float) -> Floats:
 
 
 @compiled
-def _candidates(state: View, node_class: Ints, fits: Bools, own: Floats) -> NDArray[np.uint32]:
+def _candidates(state: View, node_class: Ints, fits: Bools, sites: Ints, site_costs: Floats) -> NDArray[np.uint32]:
     """The nodes that fit, less each idle one that follows an idle twin: it would cost the same."""
     slots, when_idle, twins = state.pod_slots, state.pod_slots_when_idle, state.twins
-    is_kept = fits.copy()
+    is_kept = np.zeros(-(-len(fits) // 8) * 8, np.bool_)
+    is_kept[0] = fits[0]
     for node in range(np.uint64(1), np.uint64(len(fits))):
         last = node - np.uint64(1)
         are_idle = (slots[node] == when_idle[node]) & (slots[last] == when_idle[last])
-        is_kept[node] &= not (
-            fits[last] & are_idle & (twins[node] == twins[last]) & (node_class[node] == node_class[last])
-        )
-    for node in range(len(own)):
-        is_kept[node] |= own[node] < np.inf
-    positions, found = np.empty(len(fits), np.uint32), np.uint32(0)
-    for node in range(len(fits)):
-        positions[found] = node
-        found += np.uint32(is_kept[node])
+        are_twins = (twins[node] == twins[last]) & (node_class[node] == node_class[last])
+        is_kept[node] = fits[node] & (not (fits[last] & are_idle & are_twins))
+    for index in range(len(sites)):
+        site = np.uint64(sites[index])
+        is_kept[site] |= fits[site] & (site_costs[index] < np.inf)
+    positions, found = np.empty(len(is_kept), np.uint32), np.uint32(0)
+    for word, bits in enumerate(is_kept.view(np.uint64)):  # Most are not kept, so they are passed over by eights.
+        if bits:
+            for node in range(np.uint64(8 * word), np.uint64(8 * word + 8)):
+                positions[found] = node
+                found += np.uint32(is_kept[node])
     return positions[:found]
 
 
 @compiled
+def _in_place_of(at: int, candidates: NDArray[np.uint32], fits: Bools) -> NDArray[np.uint32]:
+    """A candidate that has taken a copy may be full, and no longer stands for the twin that follows it."""
+    node = int(candidates[at])
+    is_listed = at + 1 < len(candidates) and candidates[at + 1] == node + 1
+    has_twin = node + 1 < len(fits) and fits[node + 1] and not is_listed
+    return np.arange(node + (not fits[node]), node + 1 + has_twin, dtype=np.uint32)
+
+
+@compiled
+def _price_sites(
+    costs: Floats, only_pool: int, rates: Rates, state: View, sites: Ints, pools: Ints, volume: int, value: float
+) -> None:
+    """Write what the volume pays on the sites of one pool, or with -1 of all. It is infinite where there is no room."""
+    tilts, rack, pool_free = state.tilts, state.rack, state.pool_free
+    for index in range(len(sites)):
+        if only_pool < 0 or pools[index] == only_pool:
+            room, tilt = pool_free[np.uint64(pools[index])], tilts[np.uint64(rack[np.uint64(sites[index])])]
+            cost = rates.premium * (1 - tilt) * volume * rates.size_per_byte + _EMPTIER * value * volume / max(room, 1)
+            costs[index] = cost if room >= volume else np.inf
+
+
+@compiled
 def _storage_costs(
-    rates: Rates,
-    state: View,
-    fits: Bools,
-    sites: Ints,
-    pools: Ints,
-    reach: int,
-    volume: int,
-    value: float,
-    stake: float,
-    size: float,
+    rates: Rates, state: View, fits: Bools, sites: Ints, site_costs: Floats, reach: int, stake: float, size: float
 ) -> tuple[Floats, Ints, Floats]:
     """Premiums plus the loss to distance: by rack with its best site, and by node for a volume on the node itself."""
-    tilts, rack, zone = state.tilts, state.rack, state.zone
+    tilts, rack, zone, rack_zone = state.tilts, state.rack, state.zone, state.rack_zone
     by_rack, rack_site = rates.premium * size * tilts, np.full(len(tilts), -1)
     if reach < 0:
         return by_rack, rack_site, np.empty(0)
-    own, within = np.empty(0), np.full(len(tilts), np.inf)
-    zone_cost, zone_site = np.full(len(tilts), np.inf), np.full(len(tilts), -1)
-    far_cost, far_site = np.inf, -1
+    within, zone_cost, zone_site = np.full(len(tilts), np.inf), np.full(len(tilts), np.inf), np.full(len(tilts), -1)
+    far_cost, far_site, may_be_own = np.inf, -1, False
     for index in range(len(sites)):
-        site, room = sites[index], state.pool_free[pools[index]]
-        if room >= volume:
-            home = rack[site]
-            cost = rates.premium * (1 - tilts[home]) * volume * rates.size_per_byte
-            cost += _EMPTIER * value * volume / max(room, 1)
-            if fits[site]:
-                if not len(own):
-                    own = np.full(len(rack), np.inf)
-                own[site] = by_rack[home] + cost
-            if cost < within[home]:
-                within[home], rack_site[home] = cost, site
-            if cost < zone_cost[zone[site]]:
-                zone_cost[zone[site]], zone_site[zone[site]] = cost, site
+        site, cost = sites[index], site_costs[index]
+        home, region = np.uint64(rack[np.uint64(site)]), np.uint64(zone[np.uint64(site)])
+        may_be_own |= fits[np.uint64(site)]
+        is_best = cost < within[home]
+        within[home], rack_site[home] = (cost if is_best else within[home]), (site if is_best else rack_site[home])
+        if cost < zone_cost[region]:
+            zone_cost[region], zone_site[region] = cost, site
             if cost < far_cost:
                 far_cost, far_site = cost, site
+    own = np.full(len(rack) if may_be_own else 0, np.inf)
+    for index in range(len(sites) if may_be_own else 0):
+        own[sites[index]] = by_rack[rack[sites[index]]] + site_costs[index]
+    in_rack = stake * state.distances[1] if reach >= 1 else np.inf
+    in_zone = stake * state.distances[2] if reach >= 2 else np.inf
+    far_cost += stake * state.distances[3] if reach >= 3 else np.inf
     for each in range(len(tilts)):
-        cost = within[each] + stake * state.distances[1] if reach >= 1 else np.inf
-        home = state.rack_zone[each]
-        if reach >= 2 and zone_cost[home] + stake * state.distances[2] < cost:
-            cost, rack_site[each] = zone_cost[home] + stake * state.distances[2], zone_site[home]
-        if reach >= 3 and far_cost + stake * state.distances[3] < cost:
-            cost, rack_site[each] = far_cost + stake * state.distances[3], far_site
-        by_rack[each] += cost
+        region = np.uint64(rack_zone[each])
+        cost, site, other = within[each] + in_rack, rack_site[each], zone_cost[region] + in_zone
+        cost, site = min(cost, other), (zone_site[region] if other < cost else site)
+        rack_site[each] = far_site if far_cost < cost else site
+        by_rack[each] += min(cost, far_cost)
     return by_rack, rack_site, own
 
 
@@ -376,12 +422,19 @@ def room_by_rack(
 ) -> Floats:
     """Each rack's compute (row 0) and storage (row 1), in units of size."""
     room = corrections.copy()
-    for node in range(len(rack)):
-        if wanted[node]:
-            size = 0.0
-            for column in range(len(weights)):
-                size += weights[column] * free[column, node]
-            room[0, rack[node]] += size
+    sizes = np.zeros(len(rack))
+    for column, weight in enumerate(weights):
+        amounts = free[column]
+        for node in range(len(sizes) if weight else 0):
+            sizes[node] += weight * amounts[node]
+    # Nodes mostly come rack by rack, and a sum in a register is quicker than one in memory.
+    home, total = np.uint64(rack[0]), room[0, rack[0]]
+    for node in range(len(sizes)):
+        if rack[node] != home:
+            room[0, home], home = total, np.uint64(rack[node])
+            total = room[0, home]
+        total += sizes[node] * wanted[node]
+    room[0, home] = total
     for index in range(len(sites)):
         room[1, rack[sites[index]]] += site_weights[index] * pool_free[pools[index]]
     return np.maximum(room, 0.0)

@@ -1,9 +1,10 @@
 """Placing one slot's asks one at a time, the most valuable for their size first."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from operator import attrgetter
+from itertools import groupby
+from operator import itemgetter
 
+import msgspec
 import numpy as np
 
 from scheduler_plugin.algorithms.arrays import Ints
@@ -17,11 +18,11 @@ from scheduler_plugin.placement.sides.storage.need import STORAGE, OpenClaim
 from scheduler_plugin.policies.adaptive import kernels
 from scheduler_plugin.policies.adaptive.calibration import Calibration, Tariff
 from scheduler_plugin.policies.adaptive.market import group, typical_distance
-from scheduler_plugin.policies.adaptive.sample import Claims
+from scheduler_plugin.policies.adaptive.sample import Arrival, Claims
 from scheduler_plugin.policies.base import Policy, PolicySettings
 
 Answers = Iterator[Proposal | PricedOut]
-# A node or -1, the picks there, the price, and whether it is raised for starving a device.
+# A node, the picks there, the price, and whether it is raised for starving a device.
 _Choice = tuple[int, BySide, float, bool]
 
 # One pod changes a rack's balance of compute and storage little, so it is worked out afresh only after several.
@@ -37,17 +38,20 @@ _WHY_STARVING = "it would take CPU or memory that idle accelerators need, and th
 _SIDES_MATCHED = {STORAGE}
 
 
-@dataclass(slots=True)
-class _Bid:
+class _Bid(msgspec.Struct, eq=False):
+    """Of an ask and its copies."""
+
     ask: Ask
     claims: Claims
     first_claim: OpenClaim | None
     stake: float
+    arrival: Arrival
     worth: float
     is_plain: bool  # at most one volume to make, and no node that it leans to
     density: float = 0.0  # worth per unit of size
     storage_price: float = 0.0
     budget: float = 0.0  # the most that it can pay in all
+    unserved: int = 0  # new ones that got no place, less earlier ones that did
 
 
 class Adaptive(Policy):
@@ -67,25 +71,22 @@ class Adaptive(Policy):
             return
         self._now = float(now)
         calibration = self._calibration = self._calibration or Calibration(self.cluster, now)
-        traffic, bids = calibration.traffic, [self._bid(ask) for ask in asks]
-        was_silent = traffic.has_stopped(now)
-        for ask, bid in zip(asks, bids, strict=True):
-            if not ask.is_retry or not traffic.count:
-                traffic.add(now, (ask.pod.rules, ask.demand), bid.claims, ask.value, bid.stake)
+        traffic, bids = calibration.traffic, {ask: self._bid(ask) for ask in asks if not ask.copy_of}
+        pairs = [(bids[ask.copy_of or ask], ask) for ask in asks]
+        was_silent, first = traffic.has_stopped(now), None if traffic.count else asks[0]
+        traffic.add(now, [bid.arrival for bid, ask in pairs if not ask.is_retry or ask is first])
         self._is_silent = traffic.has_stopped(now)
         tariff = calibration.tariff(now, len(asks), outdated=was_silent and not self._is_silent)
         if tariff is not self._tariff:
             self._tariff, self._sizes, self._view = tariff, {}, None
-        for bid in bids:
+        for bid in bids.values():
             self._set_terms(tariff, bid)
-        placed = set()
-        for answer in self._answer(tariff, sorted(bids, key=attrgetter("density"), reverse=True)):
-            if isinstance(answer, Proposal):
-                placed.add(answer.ask)
-            yield answer
-        for ask, bid in zip(asks, bids, strict=True):
-            if unserved := (not ask.is_retry) - (ask in placed):
-                calibration.scarcity.count_unserved(ask.pod.rules, ask.demand, bid.claims, unserved)
+        pairs.sort(key=lambda pair: pair[0].density, reverse=True)
+        for bid, run in groupby(pairs, itemgetter(0)):
+            yield from self._answer(tariff, bid, [ask for _, ask in run])
+        for bid in bids.values():
+            if bid.unserved:
+                calibration.scarcity.count_unserved(bid.ask.pod.rules, bid.ask.demand, bid.claims, bid.unserved)
 
     def ended(self, holding: Holding, now: float) -> None:
         self._view_lasts -= 1
@@ -108,9 +109,11 @@ class Adaptive(Policy):
         is_plain = ask.settled and len(claims) < 2 and not has_pull and options.preference is None
         is_plain &= not options.sides or options.sides.keys() <= _SIDES_MATCHED
         sizes = [(claim.storage_class, claim.size) for claim in claims]
-        return _Bid(
-            ask, sizes, claims[0] if claims else None, stake, ask.value - self._typical_distance * stake, is_plain
+        arrival, worth = (
+            ((ask.pod.rules, ask.demand), sizes, ask.value, stake),
+            ask.value - self._typical_distance * stake,
         )
+        return _Bid(ask, sizes, claims[0] if claims else None, stake, arrival, worth, is_plain)
 
     def _size(self, tariff: Tariff, demand: Demand) -> float:
         if (size := self._sizes.get(demand)) is None:
@@ -126,23 +129,39 @@ class Adaptive(Policy):
         is_best = bid.density >= kernels.MARGIN * tariff.top_density
         bid.budget = np.inf if is_owed or is_best else bid.ask.value
 
-    def _answer(self, tariff: Tariff, bids: list[_Bid]) -> Answers:
-        for bid in bids:
-            view = self._current_view(tariff)
-            node, picks, price, starves = (self._scan if bid.is_plain else self._search)(tariff, view, bid)
-            if node < 0:
-                continue
+    def _answer(self, tariff: Tariff, bid: _Bid, copies: list[Ask]) -> Answers:
+        """The scan places several copies at once. Its later choices hold only if the gate takes the earlier ones."""
+        holdings, most = self.cluster.ledger.holdings, len(copies)
+        choices: list[_Choice] = []
+        bid.unserved += 0 if bid.ask.is_retry else len(copies)
+        for done, ask in enumerate(copies):
+            if not choices:
+                view = self._current_view(tariff)
+                count = min(most, len(copies) - done, self._view_lasts)
+                choices = self._scan(tariff, view, bid, count) if bid.is_plain else self._search(tariff, view, bid)
+                if not choices:
+                    return
+                choices.reverse()
+            node, picks, price, starves = choices.pop()
             if kernels.MARGIN * price > bid.budget:
-                yield PricedOut(bid.ask, price, bid.worth, _WHY_STARVING if starves else "")
-            else:
-                self._view_lasts -= 1
-                yield Proposal(bid.ask, node, picks, price)
+                for each in copies[done:]:
+                    yield PricedOut(each, price, bid.worth, _WHY_STARVING if starves else "")
+                return
+            self._view_lasts -= 1
+            bid.unserved -= 1
+            held = len(holdings)
+            yield Proposal(ask, node, picks, price)
+            if len(holdings) == held:
+                choices, most = [], 1
 
     def _current_view(self, tariff: Tariff) -> kernels.View:
         cluster, view = self.cluster, self._view
         if view and self._view_lasts > 0 and view.free is cluster.ledger.free and view.pool_free is cluster.pools.free:
             return view
-        self._view = view = self._new_view(tariff)
+        if view and view.free is cluster.ledger.free and view.pool_free is cluster.pools.free:
+            view.tilts[:] = tariff.locality.tilts()
+        else:
+            self._view = view = self._new_view(tariff)
         self._view_lasts = min(max(cluster.nodes.size // _NODES_PER_POD, _PODS_PER_VIEW[0]), _PODS_PER_VIEW[1])
         return view
 
@@ -179,7 +198,7 @@ class Adaptive(Policy):
         zones[nodes.rack[nodes.present]] = nodes.zone[nodes.present]
         return zones
 
-    def _scan(self, tariff: Tariff, view: kernels.View, bid: _Bid) -> _Choice:
+    def _scan(self, tariff: Tariff, view: kernels.View, bid: _Bid, copies: int) -> list[_Choice]:
         ask, claim = bid.ask, bid.first_claim
         storage = _NO_SITES, _NO_SITES, -1, 0
         if claim:
@@ -188,10 +207,12 @@ class Adaptive(Policy):
         pod = ask.options.allowed, ask.demand.columns, ask.demand.amounts, *storage
         terms = bid.storage_price, value, max(bid.stake, 1e-6 * value), bid.budget, self._now
         spares_racks = claim is None and ask.within is None  # A gang has its racks already.
-        node, site, price, starves = kernels.choose(tariff.rates, view, *pod, *terms, spares_racks)
-        return node, {STORAGE: (site,)} if claim else NO_SIDES, price, starves
+        found = kernels.choose(tariff.rates, view, *pod, *terms, spares_racks, copies)
+        return [
+            (node, {STORAGE: (site,)} if claim else NO_SIDES, price, starves) for node, site, price, starves in found
+        ]
 
-    def _search(self, tariff: Tariff, view: kernels.View, bid: _Bid) -> _Choice:
+    def _search(self, tariff: Tariff, view: kernels.View, bid: _Bid) -> list[_Choice]:
         """Any ask, at the same prices and premiums, but with no regard to the common shapes."""
         cluster, ask, rates = self.cluster, bid.ask, tariff.rates
         columns, amounts, value = ask.demand.columns, ask.demand.amounts, max(ask.value, _LEAST_VALUE)
@@ -215,5 +236,5 @@ class Adaptive(Policy):
         if found := best_place(cluster, ask, node_cost, site_cost):
             by_starving = prices[:, rates.node_class[found.node]].tolist()
             price = by_starving[starves[found.node]]
-            return found.node, found.picks, price, price > by_starving[0]
-        return -1, NO_SIDES, 0.0, False
+            return [(found.node, found.picks, price, price > by_starving[0])]
+        return []

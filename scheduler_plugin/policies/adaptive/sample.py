@@ -14,6 +14,7 @@ SIZE = 2048
 # Bytes by storage class.
 Claims = Sequence[tuple[str, int]]
 Shape = tuple[Rules, Demand]
+Arrival = tuple[Shape, Claims, float, float]  # with its value, and the part of that which distance can cost
 
 
 class Sample:
@@ -27,14 +28,15 @@ class Sample:
         self._new: list[tuple[int, float, float, float]] = []
         self._new_claims: list[tuple[int, str, int]] = []
 
-    def add(self, time: float, shape: Shape, claims: Claims, value: float, stake: float) -> None:
-        """`stake` is the part of the value that distance can cost."""
-        if len(self._new) == SIZE:
+    def add(self, time: float, arrivals: Sequence[Arrival]) -> None:
+        if len(self._new) >= SIZE:
             self._take_in()
-        for name, size in claims:
-            self._new_claims.append((len(self._new), name, size))
-        self._new.append((self._numbers.setdefault(shape, len(self._numbers)), time, value, stake))
-        self.last_time = time
+        numbers, new, new_claims = self._numbers, self._new, self._new_claims
+        for shape, claims, value, stake in arrivals:
+            for name, size in claims:
+                new_claims.append((len(new), name, size))
+            new.append((numbers.setdefault(shape, len(numbers)), time, value, stake))
+            self.last_time = time
 
     def columns(self) -> tuple[Floats, Floats, Floats]:
         """Times, values and stakes."""

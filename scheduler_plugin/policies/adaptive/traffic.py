@@ -5,7 +5,7 @@ from operator import attrgetter
 import numpy as np
 
 from scheduler_plugin.cluster.state import Cluster
-from scheduler_plugin.policies.adaptive.sample import SIZE, Claims, Sample, Shape
+from scheduler_plugin.policies.adaptive.sample import SIZE, Arrival, Sample
 from scheduler_plugin.policies.adaptive.series import TimeSeries
 
 _LATEST = 256
@@ -21,12 +21,12 @@ class Traffic:
         self._times = np.zeros(0)
         self._longest_silence = _SHORTEST_SILENCE
 
-    def add(self, time: float, shape: Shape, claims: Claims, value: float, stake: float) -> None:
+    def add(self, time: float, arrivals: list[Arrival]) -> None:
         if not self.count:
             self._began = time
             self._counts.record(self._began, 0)
-        self.sample.add(time, shape, claims, value, stake)
-        self.count += 1
+        self.sample.add(time, arrivals)
+        self.count += len(arrivals)
 
     def recall(self, cluster: Cluster) -> list[float]:
         """After a restart, take our running pods for the traffic so far. Returns their starts, in order."""
@@ -41,7 +41,7 @@ class Traffic:
             scratch = [volume.template for volume in pod.volumes if volume.template]
             claims = [(cluster.claims.class_name(spec), spec.size) for spec in scratch]
             stake = value * pod.terms.io_weight if pod.volumes else 0.0
-            self.sample.add(each.since, (pod.rules, each.demand), claims, value, stake)
+            self.sample.add(each.since, [((pod.rules, each.demand), claims, value, stake)])
         starts = [each.since for each in ours]
         # A few very old pods say little of how long this traffic has lasted.
         self.count, self._began = len(ours), max(starts[0], 2 * starts[len(starts) // 2] - starts[-1])

@@ -50,5 +50,5 @@ def count_devices(cluster: Cluster) -> Generator[None, None, DeviceSurvey]:
 
 def _is_ours(nodes: Nodes, reach: Reach) -> bool:
     if isinstance(reach, str):
-        return reach in nodes.rows and nodes.is_ours(nodes.rows[reach])
+        return reach in nodes.rows and nodes.is_ours[nodes.rows[reach]]
     return bool((nodes.admitted(reach) & nodes.ours).any())

@@ -103,7 +103,7 @@ class DeviceNeed(Need):
             begins = begins and not any(inventory.is_begun[entry.index] for entry in self._entries(given))
         return Choice(grants, (rank * _PER_RANK + begins * _BEGINNING) * self._value())
 
-    def reserve(self, key: str, node: int, pick: Any) -> float | None:
+    def reserve(self, key: str, pod: Pod, node: int, pick: Any) -> float | None:
         claims = self._devices.claims
         if not all(each in claims.promises or claims.is_allocated(each) for each in self.fixed):
             return None
@@ -125,7 +125,7 @@ class DeviceNeed(Need):
         own = dict(self._pod.requests)
         return tuple([(name, more) for name, amount in taken.items() if (more := amount - own.get(name, 0)) > 0])
 
-    def release(self, key: str) -> None:
+    def release(self, key: str, pod: Pod) -> None:
         claims = self._devices.claims
         for each in self._held.pop(key, ()):
             claims.release(each, key)
@@ -142,7 +142,7 @@ class DeviceNeed(Need):
             lacking += ledger.free[column] < amount
         return np.where((lacking > 0) | (self.cost(0.0, None) < np.inf), 0.0, 1.0)
 
-    def claim(self, key: str, node: int) -> None:
+    def claim(self, key: str, pod: Pod, node: int) -> None:
         uses = self._devices.inventory.uses
         entries = sorted(self._in_reach(node), key=lambda each: uses[each.id].whole + 0.5 if each.id in uses else 0)
         grants = Allocator(self._problems(node, entries), None, _FEW).run() if self.open else None

@@ -27,11 +27,11 @@ class VolumeBinding(Preparer):
         self._avoided: dict[tuple[str, str], float] = {}  # by class and storage node: until when
 
     def at_creation(self, pod: Pod) -> dict[str, str]:
-        return {
-            use.name: promise.site
-            for use in pod.volumes
-            if use.template and (promise := self._claims.promises.get(pod.claim_key(use))) and not promise.volume
-        }
+        selected = {}
+        for use in pod.volumes:
+            if use.template and (promise := self._claims.promises.get(pod.claim_key(use))) and not promise.volume:
+                selected[use.name] = promise.site
+        return selected
 
     def begin(self, key: str, pod: Pod) -> list[str]:
         subjects, self._selected[key] = [], {}

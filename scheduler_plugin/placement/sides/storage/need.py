@@ -6,12 +6,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
 from scheduler_plugin.cluster.nodes import Floats, Ints, Mask
 from scheduler_plugin.cluster.state import Cluster
 from scheduler_plugin.cluster.storage.claims import Promise
 from scheduler_plugin.cluster.storage.pools import Supply
+from scheduler_plugin.model.pod import Pod, VolumeUse
 from scheduler_plugin.model.storage import Level, Volume
 from scheduler_plugin.placement import kernels
 from scheduler_plugin.placement.filters.base import Check
@@ -35,16 +37,13 @@ class Offer:
     levels: Ints  # what each of those shares with the site
 
 
-@dataclass(slots=True, eq=False)
-class OpenClaim:
+class OpenClaim(msgspec.Struct, eq=False):
     """A claim that still needs a place. `share` is its weight in the pod's distance."""
 
-    volume: str
-    key: str
+    use: VolumeUse
     storage_class: str
     size: int
     supply: Supply
-    is_scratch: bool
     offers: tuple[Offer, ...] = ()  # smallest first; taken before anything is provisioned
     share: float = 1.0
 
@@ -64,13 +63,13 @@ class _Site(NamedTuple):
 
 class StorageNeed(Need):
     shortage = "with no storage in reach that has room"
+    serves_copies = True
 
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
         self.claims: list[OpenClaim] = []
         self.has_offers = self.is_open = False
         self.checks: list[Check] = []
-        self.keys: set[str] = set()  # of all the pod's claims, open or not
         self.fixed: dict[str, str] = {}  # the storage node of each volume whose place is settled
         self.size = 0  # of all its claims
         self.is_tied = False  # to nodes that exist already
@@ -123,36 +122,35 @@ class StorageNeed(Need):
                 cost += stake * away
         return Choice(tuple(sites), cost, distance)
 
-    def reserve(self, key: str, node: int, pick: Sites | None) -> float | None:
+    def reserve(self, key: str, pod: Pod, node: int, pick: Sites | None) -> float | None:
         cluster, nodes, sites = self._cluster, self._cluster.nodes, pick or ()
         if len(sites) != len(self.claims):
             return None
-        existing, promises, distance = self._existing(node), [], 0.0
+        existing, distance = self._existing(node) if self.has_offers else None, 0.0
+        promises: dict[str, Promise] = {}
         taken: dict[int, int] = {}
-        for index, (claim, site) in enumerate(zip(self.claims, sites, strict=True)):
-            if offer := existing.get(index):
+        for index, claim in enumerate(self.claims):
+            if existing and (offer := existing.get(index)):
                 level, volume = nodes.level(node, offer.site) if offer.site >= 0 else 0, offer.volume
-                promises.append(Promise(claim.storage_class, claim.size, cluster.claims.site(volume), volume.key))
+                promise = Promise(claim.storage_class, claim.size, cluster.claims.site(volume), volume.key)
             else:
+                site = sites[index]
                 pool = claim.supply.pool_of.item(site) if 0 <= site < nodes.size else -1
                 if pool < 0:
                     return None
                 level, taken[pool] = nodes.level(node, site), taken.get(pool, 0) + claim.size
                 if level > claim.supply.reach or taken[pool] > cluster.pools.free.item(pool):
                     return None
-                promises.append(Promise(claim.storage_class, claim.size, nodes.names[site]))
+                promise = Promise(claim.storage_class, claim.size, nodes.names[site])
+            promises[claim.use.name] = promise
             distance += claim.share * nodes.distances.item(level)
-        for claim_key in self.keys:
-            # A claim that another pod was promised stays promised for as long as either needs it.
-            if shared := cluster.claims.promises.get(claim_key):
-                shared.holders.add(key)
-        for claim, promise in zip(self.claims, promises, strict=True):
-            cluster.claims.promise(claim.key, key, promise)
+        for use in pod.volumes:
+            cluster.claims.promise(pod.claim_key(use), key, promises.get(use.name))
         return distance
 
-    def release(self, key: str) -> None:
-        for claim_key in self.keys:
-            self._cluster.claims.release(claim_key, key)
+    def release(self, key: str, pod: Pod) -> None:
+        for use in pod.volumes:
+            self._cluster.claims.release(pod.claim_key(use), key)
 
     def shortfall(self) -> Floats | float:
         worst = np.zeros(self._cluster.nodes.size)
@@ -161,12 +159,12 @@ class StorageNeed(Need):
                 worst = np.maximum(worst, self._nearest_to_room(claim)[0])
         return worst
 
-    def claim(self, key: str, node: int) -> None:
+    def claim(self, key: str, pod: Pod, node: int) -> None:
         cluster = self._cluster
         for claim in self.claims:
             if not claim.offers and (site := self._nearest_to_room(claim)[1].item(node)) >= 0:
                 cluster.claims.promise(
-                    claim.key, key, Promise(claim.storage_class, claim.size, cluster.nodes.names[site])
+                    pod.claim_key(claim.use), key, Promise(claim.storage_class, claim.size, cluster.nodes.names[site])
                 )
 
     def _nearest_to_room(self, claim: OpenClaim) -> tuple[Floats, Ints]:
@@ -179,15 +177,15 @@ class StorageNeed(Need):
     def volumes(self, node: int, pick: Sites | None) -> dict[str, str]:
         if not self.claims:
             return self.fixed
-        cluster, existing, volumes = self._cluster, self._existing(node), self.fixed.copy()
-        for index, (claim, site) in enumerate(zip(self.claims, pick or (), strict=True)):
+        cluster, existing, volumes = self._cluster, self._existing(node) if self.has_offers else {}, self.fixed.copy()
+        for index, site in enumerate(pick or ()):
             if name := cluster.claims.site(existing[index].volume) if index in existing else cluster.nodes.names[site]:
-                volumes[claim.volume] = name
+                volumes[self.claims[index].use.name] = name
         return volumes
 
     def pick_for(self, volumes: dict[str, str]) -> Sites:
         rows = self._cluster.nodes.rows
-        return tuple([rows.get(volumes.get(claim.volume, ""), EXISTING) for claim in self.claims])
+        return tuple([rows.get(volumes.get(claim.use.name, ""), EXISTING) for claim in self.claims])
 
     def fails_with(self, node: int) -> Mask | None:
         narrowest = min((Level.NODE if each.offers else each.supply.reach for each in self.claims), default=Level.NODE)
@@ -197,7 +195,7 @@ class StorageNeed(Need):
         most, cluster = math.inf, self._cluster
         for claim in self.claims:
             # Copies of a pod share a claim that it names, and make one each from a template.
-            if claim.is_scratch and claim.size:
+            if claim.use.template and claim.size:
                 supply = claim.supply
                 in_reach = cluster.nodes.levels(np.flatnonzero(nodes))[supply.sites] <= supply.reach
                 made = cluster.pools.free[np.unique(supply.pools[in_reach])].clip(0) // claim.size
@@ -206,7 +204,7 @@ class StorageNeed(Need):
 
     def copies_by_rack(self) -> tuple[Floats, bool] | None:
         rack, free = self._cluster.nodes.rack, self._cluster.pools.free
-        claims = [each for each in self.claims if each.is_scratch and each.size and not each.offers]
+        claims = [each for each in self.claims if each.use.template and each.size and not each.offers]
         sizes, copies = Counter[str](), []
         for claim in claims:
             sizes[claim.storage_class] += claim.size

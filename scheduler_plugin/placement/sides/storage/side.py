@@ -41,8 +41,13 @@ class Storage(Side):
         return bool(pod.volumes or pod.terms.dataset)
 
     def key(self, pod: Pod) -> Hashable:
-        """A stored pod's scratch claims exist, and are its own."""
-        return pod.uid if pod.volumes else ""
+        """A stored pod's scratch claims exist, and are its own. Those of a pod to come may have their names taken."""
+        if pod.uid:
+            return pod.uid if pod.volumes else ""
+        for use in pod.volumes:
+            if use.template and self._claims.knows(pod.claim_key(use)):
+                return pod.name, ""
+        return ""
 
     def preparer(self, writes: list[Write]) -> VolumeBinding:
         return VolumeBinding(self.cluster, writes)
@@ -52,10 +57,10 @@ class Storage(Side):
 
     def need(self, pod: Pod) -> StorageNeed:
         self._pools.refresh()
-        need = StorageNeed(self.cluster)
+        need, seen = StorageNeed(self.cluster), set()
         for use in pod.volumes:
-            if (key := pod.claim_key(use)) not in need.keys:
-                need.keys.add(key)
+            if (key := pod.claim_key(use)) not in seen:
+                seen.add(key)
                 self._add(need, pod, use, key)
         self._weigh(need, pod.terms.dataset)
         return need
@@ -101,6 +106,7 @@ class Storage(Side):
         storage_class, promise = self._pools.classes.get(name), self._claims.promises.get(key)
         need.size += spec.size
         if use.template is None:
+            need.serves_copies = False
             self._share(need, key, spec, storage_class, claim is not None and claim.bound)
         volume = self._claims.volumes.get(promise.volume) if promise else None
         if volume := self._claims.volume_meant_for(key) or volume:
@@ -121,7 +127,7 @@ class Storage(Side):
             only = self._nodes.find(use.selected_node) if use.selected_node and not claim else None
             offers = self._offers(spec, name, storage_class) if only is None and name in self._claims.available else ()
             supply = self._pools.supply(storage_class, spec.size, only)
-            need.add(OpenClaim(use.name, key, name, spec.size, supply, use.template is not None, offers))
+            need.add(OpenClaim(use, name, spec.size, supply, offers))
 
     def _await_binding(
         self, key: str, name: str, spec: ClaimSpec, known: StorageClass | None, is_created: bool
