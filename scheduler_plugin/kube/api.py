@@ -5,7 +5,8 @@ import enum
 import math
 import random
 import time
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -39,7 +40,7 @@ log = structlog.get_logger(__name__)
 
 
 class Lane(enum.IntEnum):
-    """Each lane has its own connections and its own queue, so none waits for another."""
+    """Each lane has its own number of connections and its own queue, so none waits for another."""
 
     WRITES = 0
     NOTES = 1
@@ -57,7 +58,6 @@ class _Pool:
         # The semaphore is the only queue, so that nothing waits between the guard and the write.
         self.slots = asyncio.Semaphore(size)
         self.throttled_until = 0.0
-        self.connections = Connections()
         self.session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0),
             cookie_jar=aiohttp.DummyCookieJar(),
@@ -83,6 +83,21 @@ async def through_outage(call: Callable[[], Awaitable[_T]]) -> _T:
             if not error.is_outage or time.monotonic() >= deadline:
                 raise
         await asyncio.sleep(_OUTAGE_PAUSE)
+
+
+@contextmanager
+def _not_reading(response: aiohttp.ClientResponse) -> Iterator[None]:
+    """What comes meanwhile is then decrypted and parsed in one go."""
+    transport = response.connection.transport if response.connection else None
+    if transport is None or not transport.is_reading():
+        yield
+        return
+    transport.pause_reading()
+    try:
+        yield
+    finally:
+        if not transport.is_closing():
+            transport.resume_reading()
 
 
 def _no_answer(error: Exception) -> ApiError:
@@ -116,6 +131,7 @@ class Api:
         self._timeout = timeout
         self._attempts = attempts
         self._reload_period = reload_period
+        self._connections = Connections()
         self._reloading = asyncio.Lock()
         self._next_reload = -math.inf
 
@@ -127,13 +143,18 @@ class Api:
 
     async def __aexit__(self, *_: object) -> None:
         self._reloader.cancel()
+        self._connections.close()
         for pool in self._pools.values():
-            pool.connections.close()
             await pool.session.close()
 
     @property
     def server(self) -> str:
         return self._credentials.server
+
+    @property
+    def is_saturated(self) -> bool:
+        """Whether a further create or bind would have to wait for a connection."""
+        return self._pools[Lane.WRITES].slots.locked() or self._pools[Lane.REQUESTS].slots.locked()
 
     async def request(
         self,
@@ -215,7 +236,8 @@ class Api:
                         chunk = await response.content.readany()
                     if not chunk:
                         return
-                    yield chunk
+                    with _not_reading(response):
+                        yield chunk
         except _CONNECTION_ERRORS as error:
             raise _no_answer(error) from error
         except ApiError as error:
@@ -230,7 +252,8 @@ class Api:
         if lane not in _BUSY_LANES or not route.is_direct:
             async with asyncio.timeout(timeout):
                 return await (await self._send(pool, method, path, body, content_type)).read()
-        answer = await pool.connections.exchange(route, route.message(method, path, body or b"", content_type), timeout)
+        message = route.message(method, path, body or b"", content_type)
+        answer = await self._connections.exchange(route, message, timeout)
         if answer.status >= 300:
             raise ApiError.from_answer(*answer)
         return answer.body

@@ -3,6 +3,7 @@
 import asyncio
 import random
 import socket
+from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
 import structlog
@@ -18,6 +19,7 @@ _LONGEST_INSTANCE = 128
 _LONGEST_NAME_STEM = 200
 _CONDITION_ATTEMPTS = 3
 _RESERVES_PER_WRITER = 3
+_LOOK_AGAIN = 0.1
 
 log = structlog.get_logger(__name__)
 
@@ -34,7 +36,8 @@ class _Event(NamedTuple):
 class Notes:
     """A bounded queue of notes on pods, emptied while `run()` runs. What does not fit is dropped and counted.
 
-    A few writers leave the server to the binds. Once the queue is a quarter full, more join so that it keeps up.
+    A few writers leave the server to the binds, and while those queue up, one alone writes Events. Once the queue is a
+    quarter full, more join so that it keeps up.
     """
 
     def __init__(
@@ -62,10 +65,11 @@ class Notes:
     async def run(self) -> None:
         """Write until cancelled."""
         async with asyncio.TaskGroup() as group:
-            for _ in range(self._concurrency):
-                group.create_task(self._work())
+            group.create_task(self._work())
+            for _ in range(self._concurrency - 1):
+                group.create_task(self._work(self._yield_to_binds))
             for _ in range(_RESERVES_PER_WRITER * self._concurrency):
-                group.create_task(self._work(self._is_behind))
+                group.create_task(self._work(self._is_behind.wait))
 
     async def flush(self) -> None:
         """Wait until every queued note has been written or given up."""
@@ -80,10 +84,15 @@ class Notes:
             self._is_behind.set()
         return True
 
-    async def _work(self, only_while: asyncio.Event | None = None) -> None:
+    async def _yield_to_binds(self) -> None:
+        """Autoscalers act on conditions, so those do not wait."""
+        while self._api.is_saturated and not (self._conditions or self._is_behind.is_set()):
+            await asyncio.sleep(_LOOK_AGAIN)
+
+    async def _work(self, await_turn: Callable[[], Awaitable[object]] | None = None) -> None:
         while True:
-            if only_while:
-                await only_while.wait()
+            if await_turn:
+                await await_turn()
             note = await self._queue.get()
             if self._queue.qsize() <= self._queue.maxsize // 4:
                 self._is_behind.clear()

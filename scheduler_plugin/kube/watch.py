@@ -121,7 +121,7 @@ class Watch:
 
     The server is asked to end each watch within `period` seconds. That is the heartbeat: a connection that says nothing
     for a quarter longer than that is dead. With `gives_up`, `run()` raises if the resource is missing or forbidden, or
-    time after time cannot be listed.
+    time after time cannot be listed. `patience` multiplies the time for which events are gathered.
     """
 
     def __init__(
@@ -136,6 +136,7 @@ class Watch:
         page_size: int = _PAGE_SIZE,
         on_listed: Callable[[], object] = lambda: None,
         gives_up: bool = False,
+        patience: Callable[[], float] = lambda: 1.0,
     ) -> None:
         self.path = path
         self.error: ApiError | None = None
@@ -143,7 +144,7 @@ class Watch:
         self._api = api
         self._sink = sink
         self._selectors = _selectors(label_selector, field_selector)
-        self._on_listed, self._gives_up = on_listed, gives_up
+        self._on_listed, self._gives_up, self._patience = on_listed, gives_up, patience
         self._period = period
         self._silence = period + max(period / 4, 1.0)
         self._page_size = page_size
@@ -235,8 +236,9 @@ class Watch:
                     lines, _, unfinished = (unfinished + chunk).rpartition(b"\n")
                     if lines:
                         self._deliver(lines)
-                        if self._heard_at - idle_since < _BATCHING and len(lines) < _FULL_BATCH:
-                            await asyncio.sleep(_BATCHING)
+                        pause = _BATCHING * self._patience()
+                        if self._heard_at - idle_since < pause and len(lines) < _FULL_BATCH:
+                            await asyncio.sleep(pause)
                         idle_since = time.monotonic()
         finally:
             self._connected = False

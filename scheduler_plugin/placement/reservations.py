@@ -110,6 +110,11 @@ class Reservations:
     def holds_any(self) -> bool:
         return bool(self._held)
 
+    @property
+    def starts(self) -> int:
+        """How many pods have a place, and are not yet seen bound."""
+        return len(self.by_key) - len(self.claimed) - sum(map(len, self._held.values()))
+
     def new_key(self) -> str:
         return f"#{next(self._serial)}"
 

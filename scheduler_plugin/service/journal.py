@@ -145,6 +145,10 @@ class Journal:
             loop.call_soon(self._write_notices, self._written)
         return self._written
 
+    def pace(self, patience: float) -> None:
+        if self.writer and self._notices:
+            self._notices.patience = self.writer.patience = patience
+
     def close(self, timeout: float) -> bool:
         """Blocks. Returns whether every answer is durable."""
         for part in (self.reader, self._notices):

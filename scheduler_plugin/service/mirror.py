@@ -22,6 +22,7 @@ from scheduler_plugin.model.salvage import WHOLE_NODE, salvage_pod
 from scheduler_plugin.model.storage import Claim, StorageClass, Volume
 from scheduler_plugin.model.stored_json import read_json
 from scheduler_plugin.model.wire import Object, decode
+from scheduler_plugin.service.batching import patience
 from scheduler_plugin.service.claim_writes import fence
 from scheduler_plugin.service.discovery import DeviceWatch, GangWatch, OptionalWatch
 from scheduler_plugin.service.orphans import Orphans
@@ -143,7 +144,13 @@ class Mirror:
     def __init__(self, api: Api, engine: Callable[[], Engine], orphans: Orphans, on_pod: OnPod | None = None) -> None:
         self._sinks = {kind: _Sink(kind, engine, orphans, on_pod) for kind in KINDS.values()}
         self.watches = [
-            Watch(api, kind.path, sink, label_selector=keys.MANAGED if kind.name == "Job" else "")
+            Watch(
+                api,
+                kind.path,
+                sink,
+                label_selector=keys.MANAGED if kind.name == "Job" else "",
+                patience=lambda: patience(engine()),
+            )
             for kind, sink in self._sinks.items()
         ]
         self._api, self._engine = api, engine

@@ -16,6 +16,7 @@ from scheduler_plugin.kube import Api, Lease, NotLeader
 from scheduler_plugin.model.pod import Pod
 from scheduler_plugin.queueing.workload import State
 from scheduler_plugin.service import memory
+from scheduler_plugin.service.batching import patience
 from scheduler_plugin.service.executor import Executor
 from scheduler_plugin.service.group_status import GroupStatus
 from scheduler_plugin.service.journal import Journal
@@ -241,6 +242,7 @@ class Service:
             self.recorder.slots.observe(time.monotonic() - began)
         if self._rehearsal:
             self._rehearsal.settle()
+        self.journal.pace(patience(self.engine))
         for action in self.engine.take_actions():
             # With no Kafka it has no right to clean up after earlier requests.
             if self.settings.kafka.enabled or not isinstance(action, Delete):

@@ -21,6 +21,8 @@ class NoticeWriter:
     def __init__(
         self, settings: KafkaSettings, headers: list[tuple[str, bytes]], limit: int, on_fatal: OnFatal
     ) -> None:
+        self.patience = 1.0
+        """Multiplies the time between writes."""
         self._topic = settings.decisions_topic
         self._headers = headers
         self._producer = open_producer(settings, batch_size=batch_size(limit))
@@ -56,4 +58,4 @@ class NoticeWriter:
                 if batch is None:
                     return
                 batch[1]()
-            time.sleep(max(0.0, started + _SPACING_SECONDS - time.monotonic()))
+            time.sleep(max(0.0, started + self.patience * _SPACING_SECONDS - time.monotonic()))

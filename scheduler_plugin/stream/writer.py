@@ -52,6 +52,8 @@ class DecisionWriter:
     ) -> None:
         self.backlog = 0
         """How many answers are not durable yet."""
+        self.patience = 1.0
+        """Multiplies the time between transactions."""
         self._settings = settings
         self._on_durable = on_durable
         self._queue: deque[Sequence[Answer]] = deque()
@@ -136,7 +138,7 @@ class DecisionWriter:
             if answers:
                 self._on_durable(answers)
             if has_news:
-                self._rest_until(started + _TRANSACTION_SPACING_SECONDS)
+                self._rest_until(started + self.patience * _TRANSACTION_SPACING_SECONDS)
 
     def _rest_until(self, moment: float) -> None:
         worker = self._worker

@@ -159,6 +159,34 @@ async def test_more_writers_join_when_the_notes_fall_behind(tmp_path, queued, wr
     assert (len(seen), notes.dropped, notes.failed) == (queued, 0, 0)
 
 
+@on_loop
+async def test_events_leave_the_server_to_binds_that_queue_up(tmp_path):
+    events, binding, writing = [], asyncio.Event(), asyncio.Event()
+
+    async def handle(request):
+        if is_event := request.path.endswith("/events"):
+            events.append(request.path)
+        await (writing if is_event else binding).wait()
+        return web.Response()
+
+    async with mock_server(tmp_path, handle) as kubeconfig, Api(kubeconfig, concurrency=4) as api:
+        binds = asyncio.gather(*(bind(api, POD, "node") for _ in range(5)))
+        await until(lambda: api.is_saturated)
+        notes = Notes(api, concurrency=3)
+        for _ in range(10):
+            notes.event(POD, "Scheduled", "text")
+        async with running(notes.run()):
+            await until(lambda: events)
+            await asyncio.sleep(0.3)
+            assert len(events) == 1
+            binding.set()
+            await binds
+            await until(lambda: len(events) == 3)
+            writing.set()
+            await notes.flush()
+    assert len(events) == 10
+
+
 def test_names_stay_inside_their_path_segment():
     assert resource_path("jobs", "ml", "a b?c#d", "batch/v1") == "/apis/batch/v1/namespaces/ml/jobs/a%20b%3Fc%23d"
     for name in ("", ".", "..", "a/b", "a%2Fb"):
