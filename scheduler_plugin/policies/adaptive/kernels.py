@@ -58,7 +58,7 @@ class View(NamedTuple):
     pod_slots_when_idle: Ints
     starts: Floats  # by node: the sum of its pods' starts
     model: Ints  # by node: equal for nodes of one size
-    twins: Ints  # by node: equal for nodes of one size in one rack and domain
+    follows_twin: Bools  # by node: the one before it is of its size and class, in its rack and domain
     domain: Ints  # by node, of the narrowest level
     domain_sizes: Ints
     pool_free: Ints
@@ -133,7 +133,7 @@ def choose(
     fits = fitting(allowed, state.free, columns, amounts)
     site_costs = np.empty(len(sites))
     _price_sites(site_costs, -1, rates, state, sites, pools, volume, value)
-    candidates = _candidates(state, node_class, fits, sites, site_costs)
+    candidates = _candidates(state, fits, sites, site_costs)
     choices, taken = [(0, 0, 0.0, False)][:0], [(0, 0, 0.0)][:0]
     starving = np.empty(0)  # by candidate, once it is needed
     while len(candidates):
@@ -235,16 +235,15 @@ def _youth(state: View, nodes: NDArray[np.uint32], now: float) -> Floats:
 
 
 @compiled
-def _candidates(state: View, node_class: Ints, fits: Bools, sites: Ints, site_costs: Floats) -> NDArray[np.uint32]:
+def _candidates(state: View, fits: Bools, sites: Ints, site_costs: Floats) -> NDArray[np.uint32]:
     """The nodes that fit, less each idle one that follows an idle twin: it would cost the same."""
-    slots, when_idle, twins = state.pod_slots, state.pod_slots_when_idle, state.twins
+    slots, when_idle, follows_twin = state.pod_slots, state.pod_slots_when_idle, state.follows_twin
     is_kept = np.zeros(-(-len(fits) // 8) * 8, np.bool_)
     is_kept[0] = fits[0]
     for node in range(np.uint64(1), np.uint64(len(fits))):
         last = node - np.uint64(1)
         are_idle = (slots[node] == when_idle[node]) & (slots[last] == when_idle[last])
-        are_twins = (twins[node] == twins[last]) & (node_class[node] == node_class[last])
-        is_kept[node] = fits[node] & (not (fits[last] & are_idle & are_twins))
+        is_kept[node] = fits[node] & (not (fits[last] & are_idle & follows_twin[node]))
     for index in range(len(sites)):
         site = np.uint64(sites[index])
         is_kept[site] |= fits[site] & (site_costs[index] < np.inf)
@@ -406,6 +405,16 @@ def usable_shares(free: Ints, node_class: Ints, shapes: Floats, popularity: Floa
             missed -= fits * popularity[each, shape]
         shares[node] = 1 - max(missed, 0.0) ** 8
     return shares
+
+
+@compiled
+def sums_by_class(amounts: Floats, node_class: Ints, wanted: Bools) -> Floats:
+    """As [class, resource], over the wanted nodes."""
+    sums = np.zeros((node_class.max() + 1, len(amounts)))
+    for node in range(len(node_class)):
+        for column in range(len(amounts) if wanted[node] else 0):
+            sums[np.uint64(node_class[node]), column] += amounts[column, node]
+    return sums
 
 
 @compiled

@@ -1,6 +1,7 @@
 """The sampled traffic and the cluster's room as small arrays, with like nodes pooled in classes."""
 
 from collections import Counter
+from collections.abc import Hashable
 from dataclasses import dataclass
 from itertools import islice
 
@@ -53,14 +54,10 @@ class Market:
         common = arrivals.most_common(_MOST_RULES)
         masks = {each: node_options(cluster.nodes, each).allowed for each, _ in common}
         distinct = dict(islice({id(mask): mask for mask in masks.values()}.items(), _MOST_MASKS))
-        self.node_class = _classes(ledger.capacity, list(distinct.values()))
-        count = int(self.node_class.max()) + 1
-        by_class = {key: np.bincount(self.node_class, mask, count) > 0 for key, mask in distinct.items()}
+        self.node_class, self.largest, open_to = _classes_for(cluster, list(distinct.values()))
+        by_class = dict(zip(distinct, open_to, strict=True))
         self.allowed = {each: by_class[id(mask)] for each, mask in masks.items() if id(mask) in by_class}
-        self.largest = np.zeros((count, len(ledger.free)))
-        for column, capacity in enumerate(ledger.capacity):
-            np.maximum.at(self.largest[:, column], self.node_class, capacity.astype(float))
-        nowhere = np.zeros(count, bool)
+        nowhere = np.zeros(len(self.largest), bool)
         shape_fits = np.array([self.allowed.get(each, nowhere) for each, _ in shapes])
         shape_fits &= (shape_demand[:, None] <= self.largest).all(axis=2)
 
@@ -86,7 +83,7 @@ class Market:
         self.reusable: Floats = np.maximum(self.capacity - self.free - self._by_class(ledger.capacity * gap), 0.0)
 
     def _by_class(self, amounts: Floats | Ints) -> Floats:
-        return np.stack([np.bincount(self.node_class, row * self.wanted) for row in amounts], axis=1)
+        return kernels.sums_by_class(amounts.astype(float, copy=False), self.node_class, self.wanted)
 
     def _weights(self) -> Floats:
         """One unit of size for all resources: each counts by its share of the cluster, and by how much it is wanted."""
@@ -109,6 +106,20 @@ def group(features: Floats) -> Ints:
     mixers = 1 + np.random.default_rng(0).random(features.shape[1])
     _, first, codes = np.unique((features * mixers).sum(axis=1), return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[codes]
+
+
+def _classes_for(cluster: Cluster, masks: list[Bools]) -> tuple[Ints, Floats, list[Bools]]:
+    """Each node's class, the most that a node of each class has, and the classes that each mask reaches."""
+    capacity = cluster.ledger.capacity
+    last: dict[Hashable, tuple[Ints, Floats, list[Bools]]] = cluster.nodes.derived("the market's classes", dict)
+    if (key := (len(capacity), *[mask.tobytes() for mask in masks])) not in last:
+        classes = _classes(capacity, masks)
+        largest = np.zeros((classes.max() + 1, len(capacity)))
+        for column, amounts in enumerate(capacity):
+            np.maximum.at(largest[:, column], classes, amounts.astype(float))
+        last.clear()
+        last[key] = classes, largest, [np.bincount(classes, mask, len(largest)) > 0 for mask in masks]
+    return last[key]
 
 
 def _classes(capacity: Ints, masks: list[Bools]) -> Ints:

@@ -7,7 +7,7 @@ from operator import itemgetter
 import msgspec
 import numpy as np
 
-from scheduler_plugin.algorithms.arrays import Ints
+from scheduler_plugin.algorithms.arrays import Bools, Ints
 from scheduler_plugin.cluster.ledger import UNKNOWN, Demand, Holding
 from scheduler_plugin.cluster.state import Cluster
 from scheduler_plugin.model.prices import price_unit
@@ -175,7 +175,7 @@ class Adaptive(Policy):
             ledger.free_when_empty[pods],
             ledger.starts,
             nodes.derived("model of each node", self._models),
-            nodes.derived("twins", self._twins),
+            nodes.derived("twins", self._twins) & (np.diff(tariff.rates.node_class, prepend=-1) == 0),
             *racks(cluster),
             cluster.pools.free,
             nodes.rack,
@@ -189,8 +189,10 @@ class Adaptive(Policy):
         sizes = group(np.round(32 * np.log2(self.cluster.ledger.capacity.T + 1.0)))
         return sizes % kernels.MOST_MODELS
 
-    def _twins(self) -> Ints:
-        return group(np.stack([self._models(), self.cluster.nodes.rack, racks(self.cluster)[0]], axis=1).astype(float))
+    def _twins(self) -> Bools:
+        nodes = self.cluster.nodes
+        features = np.stack([nodes.derived("model of each node", self._models), nodes.rack, racks(self.cluster)[0]])
+        return np.asarray(~np.diff(features, prepend=-1).any(axis=0))
 
     def _rack_zones(self) -> Ints:
         nodes = self.cluster.nodes
