@@ -9,7 +9,7 @@ from scheduler_plugin.model.files import Found
 from scheduler_plugin.simulation.replay import Replay
 from scheduler_plugin.simulation.workload import read_workload
 from tests.engine.shapes import job_of
-from tests.rig.objects import node, pod, scratch, storage_class, terms
+from tests.rig.objects import HOSTNAME, node, pod, scratch, storage_class, terms
 
 HOUR = 3600
 
@@ -182,3 +182,12 @@ def test_a_dear_peer_of_low_priority_does_not_hide_those_above_it():
     blockers = [asks(f"first-{n}", priority=9) for n in range(2)]
     began = starts([node("one"), node("two")], [*blockers, low, *high])
     assert max(began["job-1"], began["job-2"]) < 101 < began["job-0"]
+
+
+def test_a_head_that_is_set_apart_while_it_waits_does_not_hide_its_class():
+    term = {"topologyKey": HOSTNAME, "labelSelector": {"matchLabels": {"app": "noisy"}}}
+    apart = {"podAntiAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": [term]}}
+    peers = [asks("job-1", "4", at=1, labels={"app": "noisy"}), asks("job-2", "4", at=2)]
+    blocker, guard = asks("blocker", "6"), asks("guard", "1", at=3, runs=HOUR, affinity=apart)
+    began = starts([node("only")], [blocker, *peers, guard], policy="binpack")
+    assert began["job-2"] == pytest.approx(100, abs=1)
