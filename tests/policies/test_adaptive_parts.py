@@ -34,9 +34,9 @@ def cluster_of(manifests):
     return cluster
 
 
-def market_of(values, running=0):
-    """One-core pods of these values, and a node of 100 cores."""
-    cluster, one = cluster_of([node("n", "100", resources={"pods": "9999"})]), read(pod("p", "1", "0"))
+def market_of(values, running=0, cores=100):
+    """One-core pods of these values, and one node."""
+    cluster, one = cluster_of([node("n", str(cores), resources={"pods": "9999999"})]), read(pod("p", "1", "0"))
     for number in range(running):
         cluster.hold(str(number), one, "n", 0.0)
     demand = cluster.ledger.demand(one.requests)
@@ -69,6 +69,16 @@ def test_the_guard_starts_at_half_load_but_at_once_after_a_shift():
     assert price(steady, 75) == pytest.approx(math.sqrt(11) - 1)
     assert price(steady, 100) == pytest.approx(10)
     assert price(shifted, 40) > 1
+
+
+def test_the_guard_keeps_a_smaller_share_of_a_large_class():
+    def price(running):
+        market, cpu = market_of([1, 19] * 500, running, cores=2500)
+        return guard_prices(market, np.ones(len(market.capacity), bool))[cpu] * market.size[0]
+
+    assert price(1990) == 0
+    assert price(2250) == pytest.approx(math.sqrt(11) - 1, rel=1e-3)
+    assert price(2500) == pytest.approx(10)
 
 
 @pytest.mark.parametrize("watched_from", [0, 900])

@@ -12,19 +12,21 @@ from scheduler_plugin.policies.adaptive.market import Market
 
 _LATEST = 128
 _SHIFT = 3.0
-_FROM_LOAD = 0.5
+# The number of running pods swings by about its root, so a large class needs a smaller share of itself as headroom.
+_SWINGS = 10.0
+_MOST_HEADROOM = 0.5
 
 
-def guard_prices(market: Market, short: Bools, among: Bools | bool = True) -> Floats:
+def guard_prices(market: Market, short: Bools, among: Bools | None = None) -> Floats:
     """By class and resource, the least price of a unit of size for pods that use the resource.
 
-    The room is kept for the arrivals that `among` marks.
+    With `among`, the room is kept for those arrivals. They have only a part of the class, so it counts as small.
     """
     loads = market.used / np.maximum(market.used + market.free, 1.0)
     floors = np.zeros_like(loads)
     order = np.argsort(market.worth / market.size)
     for each in np.flatnonzero(short):
-        fitting = market.fits[:, each] & (market.worth > 0) & among
+        fitting = market.fits[:, each] & (market.worth > 0) & (True if among is None else among)
         if not fitting.any():
             continue
         worth, size, ranked = market.worth[fitting], market.size[fitting], order[fitting[order]]
@@ -35,9 +37,11 @@ def guard_prices(market: Market, short: Bools, among: Bools | bool = True) -> Fl
             ceiling = max(latest, usual)
             floors[each] = np.minimum(_curve(low, max(high, ceiling)).prices(loads[each]), ceiling)
         else:
-            # From nothing at half load to what the average pod is worth at full load.
+            # From nothing where the headroom begins to what the average pod is worth at full load.
             curve = _curve(low, usual)
-            floors[each] = curve.prices((loads[each] - _FROM_LOAD) / (1 - _FROM_LOAD) * (1 - curve.max_share))
+            pods = float(market.capacity[each] @ market.weights / np.average(size, weights=size))
+            headroom = min(_MOST_HEADROOM, _SWINGS / max(pods, 1.0) ** 0.5) if among is None else _MOST_HEADROOM
+            floors[each] = curve.prices((1 - (1 - loads[each]) / headroom) * (1 - curve.max_share))
     return floors
 
 
