@@ -22,6 +22,7 @@ from scipy.sparse import csr_matrix, vstack
 
 PREFIX = "coupled-scheduler/"
 SLOT_SLACK = 1.0
+IN_RACK, IN_ZONE = 0.1, 0.5
 Node = namedtuple("Node", "name rack zone taints capacity")
 Job = namedtuple("Job", "name demand disk tolerates value io_weight arrival runtime")
 
@@ -68,7 +69,7 @@ def read_scenario(folder):
 def distance(compute, storage):
     if compute.name == storage.name:
         return 0.0
-    return 0.1 if compute.rack == storage.rack else 0.5 if compute.zone == storage.zone else 1.0
+    return IN_RACK if compute.rack == storage.rack else IN_ZONE if compute.zone == storage.zone else 1.0
 
 
 def audit(nodes, jobs, decisions):

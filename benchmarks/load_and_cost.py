@@ -87,10 +87,10 @@ def half_full(recipe, seed):
     return [storage_class(), *nodes], requests
 
 
-def replay(objects, requests, policy):
+def replay(objects, requests, policy, **settings):
     """The decisions, as the JSON objects that `simulate` writes."""
     found = (read_objects(json.dumps(items).encode(), "benchmark") for items in (objects, requests))
-    run = Replay(read_workload(*found), EngineSettings(policy=policy))
+    run = Replay(read_workload(*found), EngineSettings(policy=policy, **settings))
     return [
         {
             "request": each.request,
