@@ -3,12 +3,14 @@
     python -m benchmarks.ablation [--policies balance frugal] [--seeds 101 102] [--only CLUSTER ...]
 
 Each figure is the policy's own goal with the algorithm over that without. Each cluster's goes to standard error.
+Where the goal is value, the last column is the policy's, with its algorithm, over `adaptive`'s.
 """
 
 import argparse
 import sys
 from collections import namedtuple
 from functools import cache
+from itertools import product
 from statistics import fmean
 from unittest.mock import patch
 
@@ -63,9 +65,19 @@ def case(name, seed):
     return half_full(RECIPES[name], seed) if name in RECIPES else workloads.generate(name, seed)
 
 
-def ratio(policy, objects, requests):
-    ablation = ABLATIONS[policy]
-    with_it = measure(objects, requests, replay(objects, requests, policy))
+@cache
+def whole(policy, name, seed):
+    objects, requests = case(name, seed)
+    return measure(objects, requests, replay(objects, requests, policy))
+
+
+def beside_adaptive(policy, names, seeds):
+    return fmean(whole(policy, *run)["value"] / whole("adaptive", *run)["value"] for run in product(names, seeds))
+
+
+def ratio(policy, name, seed):
+    ablation, (objects, requests) = ABLATIONS[policy], case(name, seed)
+    with_it = whole(policy, name, seed)
     with patch(f"scheduler_plugin.policies.{ablation.target}", ablation.stand_in):
         without = measure(objects, requests, replay(objects, requests, policy))
     return with_it[ablation.goal] / without[ablation.goal]
@@ -77,14 +89,15 @@ def main():
     parser.add_argument("--seeds", type=int, nargs="+", default=[101, 102])
     parser.add_argument("--only", nargs="+", choices=[*RECIPES, *workloads.WORKLOADS], metavar="CLUSTER")
     args = parser.parse_args()
-    print("| Policy | The paper's part | Goal | Mean | Lowest | Highest |\n|---|---|---|---|---|---|")
+    print("| Policy | The paper's part | Goal | Mean | Lowest | Highest | Beside adaptive |\n" + "|---" * 7 + "|")
     for policy in args.policies:
         ablation, ratios = ABLATIONS[policy], {}
         for name in args.only or (WORKLOADS if ablation.goal == "value" else RECIPES):
-            ratios[name] = fmean(runs := [ratio(policy, *case(name, seed)) for seed in args.seeds])
+            ratios[name] = fmean(runs := [ratio(policy, name, seed) for seed in args.seeds])
             print(policy, name, *(f"{each:.3f}" for each in runs), file=sys.stderr, flush=True)
         ends = [f"{ratios[name]:.3f} ({name})" for name in (min(ratios, key=ratios.get), max(ratios, key=ratios.get))]
         cells = [policy, ablation.part, ablation.goal, f"{fmean(ratios.values()):.3f}", *ends]
+        cells.append(f"{beside_adaptive(policy, ratios, args.seeds):.3f}" if ablation.goal == "value" else "")
         print(f"| {' | '.join(cells)} |", flush=True)
 
 
