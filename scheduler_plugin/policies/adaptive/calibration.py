@@ -27,6 +27,8 @@ _POINTS_OF_STAY = (0.25, 0.75)
 # As shares of the usual value of a unit of size: the cost of stranding one, and of taking one from a roomy node.
 _STRANDING = 0.5
 _LOOSENESS = 0.08
+# Their weight while no room is short. Distance to a volume is then a sure loss, and stranded room only a possible one.
+_WHILE_ROOMY = 0.15
 # As a share of the usual value of a device: the cost of leaving an idle one without CPU or memory.
 _STARVING = 1.0
 
@@ -103,6 +105,7 @@ class Calibration:
         coming_size = coming * float(market.size[admitted].sum()) / len(admitted)
         locality = Locality(cluster, market, admitted, coming_size, survival.turnover(survival.horizon(stay / 2)) / 2)
         usual = locality.fullness * float(np.exp(np.average(np.log(density[admitted]), weights=market.size[admitted])))
+        packing = usual * (_WHILE_ROOMY if locality.premium and not short_classes.any() else 1.0)
         device = devices(cluster, market)
         rates = kernels.Rates(
             market.node_class,
@@ -117,8 +120,8 @@ class Calibration:
             market.weights,
             market.shapes,
             market.popularity,
-            _STRANDING * usual,
-            _LOOSENESS * usual,
+            _STRANDING * packing,
+            _LOOSENESS * packing,
             locality.premium,
             locality.size_per_byte,
             np.zeros(kernels.MEMO, np.int64),
