@@ -3,7 +3,6 @@
 import asyncio
 import random
 import socket
-from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
 import structlog
@@ -18,7 +17,6 @@ _LONGEST_NOTE = 1024  # bytes
 _LONGEST_INSTANCE = 128
 _LONGEST_NAME_STEM = 200
 _CONDITION_ATTEMPTS = 3
-_RESERVES_PER_WRITER = 3
 _LOOK_AGAIN = 0.1
 
 log = structlog.get_logger(__name__)
@@ -36,12 +34,11 @@ class _Event(NamedTuple):
 class Notes:
     """A bounded queue of notes on pods, emptied while `run()` runs. What does not fit is dropped and counted.
 
-    A few writers leave the server to the binds, and while those queue up, one alone writes Events. Once the queue is a
-    quarter full, more join so that it keeps up.
+    While binds queue up, one writer alone goes on, until the queue is a quarter full or holds a condition.
     """
 
     def __init__(
-        self, api: Api, controller: str = "coupled-scheduler", *, capacity: int = 20_000, concurrency: int = 8
+        self, api: Api, controller: str = "coupled-scheduler", *, capacity: int = 20_000, concurrency: int = 32
     ) -> None:
         self.dropped = 0
         self.failed = 0
@@ -50,7 +47,7 @@ class Notes:
         self._instance = f"{controller}-{socket.gethostname()}"[:_LONGEST_INSTANCE]
         self._concurrency, self._dice = concurrency, random.Random()
         self._queue: asyncio.Queue[_Event | Ref] = asyncio.Queue(capacity)
-        self._is_behind = asyncio.Event()
+        self._yielding = asyncio.Lock()  # so that one writer polls for all
         self._conditions: dict[Ref, tuple[str, str]] = {}
 
     def event(self, pod: Ref, reason: str, message: str, *, action: str = "Scheduling", warning: bool = False) -> None:
@@ -67,9 +64,7 @@ class Notes:
         async with asyncio.TaskGroup() as group:
             group.create_task(self._work())
             for _ in range(self._concurrency - 1):
-                group.create_task(self._work(self._yield_to_binds))
-            for _ in range(_RESERVES_PER_WRITER * self._concurrency):
-                group.create_task(self._work(self._is_behind.wait))
+                group.create_task(self._work(may_yield=True))
 
     async def flush(self) -> None:
         """Wait until every queued note has been written or given up."""
@@ -80,22 +75,19 @@ class Notes:
             self.dropped += 1
             return False
         self._queue.put_nowait(note)
-        if self._queue.qsize() > self._queue.maxsize // 4:
-            self._is_behind.set()
         return True
 
-    async def _yield_to_binds(self) -> None:
+    def _should_yield(self) -> bool:
         """Autoscalers act on conditions, so those do not wait."""
-        while self._api.is_saturated and not (self._conditions or self._is_behind.is_set()):
-            await asyncio.sleep(_LOOK_AGAIN)
+        return self._api.is_saturated and not self._conditions and self._queue.qsize() <= self._queue.maxsize // 4
 
-    async def _work(self, await_turn: Callable[[], Awaitable[object]] | None = None) -> None:
+    async def _work(self, may_yield: bool = False) -> None:
         while True:
-            if await_turn:
-                await await_turn()
+            if may_yield and self._should_yield():
+                async with self._yielding:
+                    while self._should_yield():
+                        await asyncio.sleep(_LOOK_AGAIN)
             note = await self._queue.get()
-            if self._queue.qsize() <= self._queue.maxsize // 4:
-                self._is_behind.clear()
             try:
                 await (self._write_event(note) if isinstance(note, _Event) else self._write_condition(note))
             except NotLeader:

@@ -136,31 +136,9 @@ async def test_notes_beyond_the_capacity_are_dropped_and_failures_counted(tmp_pa
     assert (notes.dropped, notes.failed) == (3, 4)
 
 
-@pytest.mark.parametrize(("queued", "writers"), [(25, 2), (50, 8)])
+@pytest.mark.parametrize(("queued", "writers"), [(25, 1), (50, 3)])
 @on_loop
-async def test_more_writers_join_when_the_notes_fall_behind(tmp_path, queued, writers):
-    seen, answering = [], asyncio.Event()
-
-    async def handle(request):
-        seen.append(request)
-        await answering.wait()
-        return web.Response()
-
-    async with mock_server(tmp_path, handle) as kubeconfig, Api(kubeconfig) as api:
-        notes = Notes(api, capacity=100, concurrency=2)
-        for _ in range(queued):
-            notes.event(POD, "Scheduled", "text")
-        async with running(notes.run()):
-            await until(lambda: len(seen) >= writers)
-            await asyncio.sleep(0.1)
-            assert len(seen) == writers
-            answering.set()
-            await notes.flush()
-    assert (len(seen), notes.dropped, notes.failed) == (queued, 0, 0)
-
-
-@on_loop
-async def test_events_leave_the_server_to_binds_that_queue_up(tmp_path):
+async def test_events_leave_the_server_to_binds_that_queue_up_until_they_fall_behind(tmp_path, queued, writers):
     events, binding, writing = [], asyncio.Event(), asyncio.Event()
 
     async def handle(request):
@@ -172,19 +150,19 @@ async def test_events_leave_the_server_to_binds_that_queue_up(tmp_path):
     async with mock_server(tmp_path, handle) as kubeconfig, Api(kubeconfig, concurrency=4) as api:
         binds = asyncio.gather(*(bind(api, POD, "node") for _ in range(5)))
         await until(lambda: api.is_saturated)
-        notes = Notes(api, concurrency=3)
-        for _ in range(10):
+        notes = Notes(api, capacity=100, concurrency=3)
+        for _ in range(queued):
             notes.event(POD, "Scheduled", "text")
         async with running(notes.run()):
-            await until(lambda: events)
+            await until(lambda: len(events) >= writers)
             await asyncio.sleep(0.3)
-            assert len(events) == 1
+            assert len(events) == writers
             binding.set()
             await binds
             await until(lambda: len(events) == 3)
             writing.set()
             await notes.flush()
-    assert len(events) == 10
+    assert (len(events), notes.dropped, notes.failed) == (queued, 0, 0)
 
 
 def test_names_stay_inside_their_path_segment():
