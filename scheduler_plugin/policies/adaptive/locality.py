@@ -4,8 +4,8 @@ import numpy as np
 
 from scheduler_plugin.algorithms.arrays import Bools, Floats
 from scheduler_plugin.cluster.state import Cluster
-from scheduler_plugin.policies.adaptive import kernels
 from scheduler_plugin.policies.adaptive.market import Market
+from scheduler_plugin.policies.adaptive.room import room_by_rack, tilts
 
 # Even where all could be near their storage, racks must fill evenly on both sides for that to last.
 _LEAST_PREMIUM = 0.3
@@ -56,11 +56,11 @@ class Locality:
 
         It is near 1 where storage is left over, so that compute is what limits the pods that can sit near theirs.
         """
-        return kernels.tilts(self._room()) if self.size_per_byte else self._level
+        return tilts(self._room()) if self.size_per_byte else self._level
 
     def _room(self) -> Floats:
         cluster = self._cluster
-        return kernels.room_by_rack(
+        return room_by_rack(
             cluster.ledger.free,
             self._weights,
             self._wanted,

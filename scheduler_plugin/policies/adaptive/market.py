@@ -12,7 +12,7 @@ from scheduler_plugin.cluster.state import Cluster
 from scheduler_plugin.cluster.storage.pools import UNLIMITED, Supply
 from scheduler_plugin.model.rules import Rules
 from scheduler_plugin.placement.options import node_options
-from scheduler_plugin.policies.adaptive import kernels
+from scheduler_plugin.policies.adaptive.room import sums_by_class, usable_shares
 from scheduler_plugin.policies.adaptive.sample import Sample
 
 _MOST_RULES = 256
@@ -74,7 +74,7 @@ class Market:
         self.shapes, self.popularity = self._common(shape_demand, shape_fits, shape_sizes)
 
         free = np.maximum(ledger.free, 0)
-        self.usable: Floats = kernels.usable_shares(free, self.node_class, self.shapes, self.popularity)  # by node
+        self.usable: Floats = usable_shares(free, self.node_class, self.shapes, self.popularity)  # by node
         self.used: Floats = self.capacity - self._by_class(free)
         self.free = self._by_class(free * self.usable)
         # A full node's spare memory comes back as its pods end. A gap too small in every resource is lost for good.
@@ -83,7 +83,7 @@ class Market:
         self.reusable: Floats = np.maximum(self.capacity - self.free - self._by_class(ledger.capacity * gap), 0.0)
 
     def _by_class(self, amounts: Floats | Ints) -> Floats:
-        return kernels.sums_by_class(amounts.astype(float, copy=False), self.node_class, self.wanted)
+        return sums_by_class(amounts.astype(float, copy=False), self.node_class, self.wanted)
 
     def _weights(self) -> Floats:
         """One unit of size for all resources: each counts by its share of the cluster, and by how much it is wanted."""
