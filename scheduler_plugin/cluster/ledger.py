@@ -94,7 +94,7 @@ class Ledger:
         """Charge a node without asking whether the pod fits: others' pods are counted wherever they are."""
         if (row := self._nodes.rows.get(node)) is None:
             row = self._row(node)
-        demand = self._demands.get(pod.requests) or self.demand(pod.requests)
+        demand = self.demand(pod.requests)
         if not demand.is_known:
             self._add_columns([resource for resource, _ in pod.requests])
             demand = self.demand(pod.requests)

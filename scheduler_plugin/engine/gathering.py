@@ -98,7 +98,7 @@ class Gathering:
             fire(workload, Refused(_GATED, math.inf))
         elif pod.bad_terms:
             fire(workload, Refused(Refusal("BadAnnotation", pod.bad_terms), math.inf))
-        elif not pod_set.request and self._is_premature(pod_set):
+        elif self._is_premature(pod_set):
             self._queue.block(workload, pod.request_name)
         else:
             return True

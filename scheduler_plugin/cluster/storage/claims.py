@@ -110,7 +110,7 @@ class Claims:
 
     def _charge_claim(self, key: str) -> None:
         claim, promise, charge = self.claims.get(key), self.promises.get(key), None
-        if not ((claim or key in self._referring) and self.volume_meant_for(key)):
+        if not self.volume_meant_for(key):
             if promise and not promise.volume:
                 requested = claim is not None and claim.selected_node == promise.site
                 charge = Charge(promise.storage_class, promise.site, promise.size, requested)

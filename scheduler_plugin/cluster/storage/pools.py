@@ -84,7 +84,7 @@ class Pools:
 
     def charge(self, key: str, charge: Charge | None, *, is_new: bool = False) -> None:
         """Set or clear the charge under `key`. A new volume is one that no published figure includes yet."""
-        old = self._remove(key) if key in self.charges else None
+        old = self._remove(key)
         if charge is None:
             if old and old.made_at is not None and (name := self._published_keys.get(self._pool(old))):
                 self._returned[name] += old.size - old.unpublished

@@ -38,14 +38,12 @@ class Starting:
     def create(self, workload: Workload, _: Signal) -> None:
         workload.has_places = True
         workload.began = workload.progressed = self._timers.now
-        is_stored = True
         for pod_set in workload.pod_sets:
             if pod_set.request and not pod_set.uid:
                 pod_set.is_creating = True
                 selected = {} if pod_set.is_job else self._preparation.at_creation(pod_set.members[0].pod)
                 self._outbox.put(Create(pod_set.request, selected))
-            if pod_set.is_creating or pod_set.unmatched:
-                is_stored = False
+        is_stored = _is_stored(workload)
         stage = Stage.CHECKED if is_stored else Stage.UNCHECKED
         for member in workload.members:
             member.stage = stage

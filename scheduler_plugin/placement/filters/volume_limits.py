@@ -10,7 +10,7 @@ def _key(cluster: Cluster, pod: Pod) -> bool | None:
 
 
 def _check(cluster: Cluster, pod: Pod) -> list[Check]:
-    if not (cluster.pools.node_drivers or cluster.pools.drivers) or not _key(cluster, pod):
+    if not _key(cluster, pod):
         return []
     attachments, checks = cluster.attachments, []
     handles = attachments.handles(pod)
